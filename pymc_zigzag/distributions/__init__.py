@@ -1,0 +1,1 @@
+"""Model parts whose latents are truncated Gaussians."""

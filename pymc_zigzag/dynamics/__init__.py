@@ -1,0 +1,1 @@
+"""Compiled dynamics: arrays in, arrays out."""

@@ -1,0 +1,14 @@
+"""The errors that more than one layer raises."""
+
+
+class UnsupportedModelError(ValueError):
+    """The model cannot be sampled exactly. The message names the variable, the term at fault and the cure."""
+
+
+class RegionError(ValueError):
+    """The walls leave no volume to sample."""
+
+    def __init__(self, message: str, coordinates: tuple[int, ...] = (), faces: tuple[int, ...] = ()) -> None:
+        super().__init__(message)
+        self.coordinates = coordinates  # those whose bounds take part in the conflict
+        self.faces = faces  # the rows of A that do

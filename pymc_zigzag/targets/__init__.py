@@ -1,0 +1,1 @@
+"""Truncated Gaussians as plain arrays: precisions, regions, an interior point and scales."""

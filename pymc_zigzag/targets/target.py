@@ -1,0 +1,46 @@
+"""What every exact sampler works on: a quadratic energy within walls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from pymc_zigzag.targets.precision import Precision
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """lower <= x <= upper and A x <= b. A coordinate with lower == upper is frozen.
+
+    A may have no rows, and hold explicit zeros; b may hold +inf. With independent rows, each face
+    touches one row, and the faces are in the order of their rows.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    A: scipy.sparse.csr_array
+    b: np.ndarray
+
+    @classmethod
+    def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Region":
+        return cls(lower, upper, scipy.sparse.csr_array((0, lower.size)), np.empty(0))
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.lower != self.upper
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The density exp(-U) on a region, with U(x) = gradient·(x - centre) + (x - centre)ᵀ Φ (x - centre) / 2.
+
+    A singular Φ has no mean, so the centre is any point; one near the mass keeps rounding small.
+    """
+
+    precision: Precision
+    centre: np.ndarray
+    gradient: np.ndarray
+    region: Region
+
+    def gradient_at(self, x: np.ndarray) -> np.ndarray:
+        return self.gradient + self.precision @ (x - self.centre)

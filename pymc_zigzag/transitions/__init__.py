@@ -1,0 +1,1 @@
+"""One draw: momentum, the no-U-turn tree and tuning."""
