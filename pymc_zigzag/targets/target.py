@@ -1,6 +1,7 @@
 """What every exact sampler works on: a quadratic energy within walls."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -25,9 +26,19 @@ class Region:
     def box(cls, lower: np.ndarray, upper: np.ndarray) -> "Region":
         return cls(lower, upper, scipy.sparse.csr_array((0, lower.size)), np.empty(0))
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
         return self.lower != self.upper
+
+    @cached_property
+    def magnitudes(self) -> scipy.sparse.csr_array:
+        """|A|. SciPy's own `abs` would sort A's entries in place."""
+        return scipy.sparse.csr_array((abs(self.A.data), self.A.indices, self.A.indptr), self.A.shape)
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """The faces that can be met: finite, and touching a coordinate that moves."""
+        return (self.magnitudes @ (1.0 * self.free) > 0) & (self.b < np.inf)
 
 
 @dataclass(frozen=True, eq=False)

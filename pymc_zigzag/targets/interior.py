@@ -1,0 +1,101 @@
+"""A point strictly inside a region, or the reason that there is none."""
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from pymc_zigzag.errors import RegionError
+from pymc_zigzag.targets.target import Region
+
+_EPSILON = np.finfo(float).eps
+_FLAT_CURE = "To hold a coordinate fixed, set its lower = upper; to impose another equality, substitute it."
+
+
+def check_bounds(region: Region) -> None:
+    """Refuse NaN, and bounds with nothing between them."""
+    lower, upper = region.lower, region.upper
+    if any(np.isnan(array).any() for array in (lower, upper, region.b)) or not np.isfinite(region.A.data).all():
+        raise RegionError("A wall is NaN or has an infinite slope. Use -inf or inf for a missing bound.")
+    empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+    flat = region.free & (np.nextafter(lower, np.inf) >= upper)
+    for bad, state, cure in ((empty, "empty", "Each lower must lie below its upper."), (flat, "flat", _FLAT_CURE)):
+        if bad.any():
+            i = int(bad.argmax())
+            message = f"The region is {state}: coordinate {i} has lower = {lower[i]} and upper = {upper[i]}. {cure}"
+            raise RegionError(message, coordinates=(i,))
+
+
+def face_rows(A: scipy.sparse.csr_array, size: int) -> np.ndarray:
+    """The row of each face, none of which may be empty, for rows of `size` coordinates."""
+    return A.indices[A.indptr[:-1]] // size
+
+
+def rows_outside(region: Region, x: np.ndarray, count: int, strictly: bool) -> np.ndarray:
+    """Which rows of x leave the region by more than rounding or, if `strictly`, come within rounding of a wall."""
+    if strictly:
+        inside = np.where(region.free, (region.lower < x) & (x < region.upper), x == region.lower)
+    else:
+        rounding = 1e-12 * abs(x)
+        inside = (region.lower <= x + rounding) & (x - rounding <= region.upper) & np.isfinite(x)
+    outside = ~inside.reshape(count, -1).all(1)
+    if region.b.size:
+        A, x = region.A, np.where(np.isfinite(x), x, 0)
+        margin = (region.magnitudes @ abs(x)) * (2 * _EPSILON * np.diff(A.indptr) if strictly else -1e-9)
+        excess = A @ x - region.b + margin
+        broken = np.flatnonzero((excess >= 0 if strictly else excess > 0) & region.live)
+        outside[A.indices[A.indptr[broken]] // (x.size // count)] = True
+    return outside
+
+
+def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """A point well inside, in units of `scales`, and near `guess` where that is possible."""
+    check_bounds(region)
+    lower, upper = region.lower, region.upper
+    scales = np.minimum(scales, upper - lower)
+    x = np.clip(guess, lower, upper)
+    inset = np.minimum(np.maximum(scales / 2, 4 * np.spacing(abs(x))), (upper - lower) / 2)
+    x = np.clip(x, lower + inset, upper - inset)
+    if not region.b.size:
+        return x
+    live, slack = region.live, region.b - region.A @ x
+    if (hopeless := np.where(live, region.b == -np.inf, slack < 0)).any():
+        j = int(hopeless.argmax())
+        raise RegionError(f"The region is empty: no point satisfies inequality {j}. Check its sign.", faces=(j,))
+    if (slack > 1e-3 * (region.magnitudes @ scales))[live].all():
+        return x
+    return _centre_of_largest_ball(region, np.flatnonzero(live), x, scales)
+
+
+def _centre_of_largest_ball(region: Region, live: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Solve the linear program on the coordinates that faces touch."""
+    A = region.A[live]
+    used = np.flatnonzero((abs(A).sum(axis=0) > 0) & region.free)
+    floors, ceilings = (used[np.isfinite(bound[used])] for bound in (region.lower, region.upper))
+    identity = scipy.sparse.eye_array(x.size, format="csr")
+    walls = scipy.sparse.vstack([A, -identity[floors], identity[ceilings]], format="csr")
+    limits = np.concatenate([region.b[live], -region.lower[floors], region.upper[ceilings]])
+    scaled = walls[:, used] @ scipy.sparse.diags_array(scales[used])
+    norms = np.sqrt((scaled * scaled).sum(axis=1))
+    program = scipy.sparse.hstack([scipy.sparse.diags_array(1 / norms) @ scaled, np.ones((len(norms), 1))])
+    cost, bounds = np.append(np.zeros(used.size), -1), [(None, None)] * used.size + [(None, 0.5)]
+    x = x.copy()
+    # The solver's tolerance is 1e-7, so a thinner region needs a closer look.
+    for unit in (1.0, 1e-5, 1e-10):
+        room = np.clip((limits - walls @ x) / (norms * unit), -1e18, 1e18)
+        result = scipy.optimize.linprog(cost, program, room, bounds=bounds, method="highs-ipm")
+        if not result.success:
+            raise RegionError(f"No point inside the region was found ({result.message}) Rescale the inequalities.")
+        x[used] += unit * scales[used] * result.x[:-1]
+        radius = result.x[-1]
+        if radius > 1e-6 and not rows_outside(region, x, 1, strictly=True).any():
+            return x
+        if radius < -1e-3:
+            break
+    binding = np.flatnonzero(abs(result.ineqlin.marginals) > 1e-9)
+    faces = tuple(live[binding[binding < live.size]].tolist())
+    coordinates = tuple(np.append(floors, ceilings)[binding[binding >= live.size] - live.size].tolist())
+    culprits = f"inequalities {list(faces[:8])}"
+    culprits += f" and the bounds of coordinates {list(coordinates[:8])}" if coordinates else ""
+    if radius < -1e-3:
+        raise RegionError(f"The region is empty: {culprits} contradict each other. Loosen one.", coordinates, faces)
+    raise RegionError(f"The region is flat: {culprits} leave no volume. {_FLAT_CURE}", coordinates, faces)

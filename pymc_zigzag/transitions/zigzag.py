@@ -1,0 +1,140 @@
+"""Zigzag-NUTS, Zigzag-HMC and Markovian zigzag as transitions."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import ClassVar
+
+import numpy as np
+
+from pymc_zigzag.dynamics.streams import new_seed
+from pymc_zigzag.dynamics.workspace import Workspace
+from pymc_zigzag.targets.target import Target
+from pymc_zigzag.transitions.exact import ExactTransition, Stats, check_time
+from pymc_zigzag.transitions.rows import HMC, MARKOVIAN, NUTS, Plan, Totals, draw_rows
+from pymc_zigzag.transitions.tree import MAX_DEPTH, tree_memory
+from pymc_zigzag.transitions.tuning import Memory
+
+_JITTER = 0.4
+_MOST_REFRESHMENTS = 1e7
+_LEAST_FOR_A_THREAD = 2048  # coordinates; fewer are done before the thread has started
+
+
+class _ZigzagTransition(ExactTransition):
+    method: ClassVar[int]
+    relative_time: ClassVar[float]  # in units of the row's largest deviation
+    refresh = np.inf
+
+    def _draw(
+        self,
+        target: Target,
+        x: np.ndarray,
+        speeds: np.ndarray,
+        width: np.ndarray,
+        rng: np.random.Generator,
+        signs: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, Totals, Stats]:
+        workspace, rows = self._cached("workspace", (), Workspace), target.precision.count
+        problem = workspace.pack(target, speeds)
+        natural = self.relative_time * width
+        times, jitter = (natural, _JITTER) if self.time is None else (np.full(rows, self.time), 0.0)
+        time = float(times.max())
+        if time > _MOST_REFRESHMENTS * self.refresh:
+            raise ValueError(f"`refresh` = {self.refresh} is too short for a time of {time:.3g}. Use MarkovianZigzag.")
+        # Where Φ is flat nothing else is random, and Markovian zigzag would stay on one billiard path.
+        reversal = 0.05 * min(time / float(natural.max()), 1.0) if signs is not None else 0.0
+        plan = Plan(self.method, times, jitter, self.refresh, reversal, new_seed(rng))
+        x = workspace.inward(x)
+        threads = max(1, min(self.threads, rows, x.size // _LEAST_FOR_A_THREAD))
+        engines = workspace.engines(threads)
+        stride = engines[0].stride * (self.method == NUTS)
+        trees = self._cached("trees", (engines[0], engines[-1]), lambda *_: [tree_memory(stride) for _ in engines])
+
+        def run(part: int) -> Totals:
+            first, last = rows * part // threads, rows * (part + 1) // threads
+            return draw_rows(problem, engines[part], trees[part], plan, first, last, x, x if signs is None else signs)
+
+        with workspace.guard():
+            if threads == 1:
+                totals = run(0)
+            else:
+                # No thread outlives a draw, so a fork finds none.
+                with ThreadPoolExecutor(threads - 1) as pool, workspace.guard():
+                    others = [pool.submit(run, part) for part in range(1, threads)]
+                    events, depths, cut_short = zip(run(0), *(other.result() for other in others), strict=True)
+                totals = Totals(sum(events), max(depths), sum(cut_short))
+        return workspace.outward(x), totals, {"zigzag_events": totals.events, "zigzag_time": time}
+
+
+class NUTSTransition(_ZigzagTransition):
+    method, relative_time = NUTS, 1.5
+    stats: ClassVar = {**ExactTransition.stats, "zigzag_tree_depth": np.int64, "zigzag_reached_max_depth": np.bool_}
+
+    def move(
+        self,
+        target: Target,
+        x: np.ndarray,
+        speeds: np.ndarray,
+        width: np.ndarray,
+        rng: np.random.Generator,
+        memory: Memory,
+    ) -> tuple[np.ndarray, Stats]:
+        x, totals, stats = self._draw(target, x, speeds, width, rng)
+        return x, stats | {"zigzag_tree_depth": totals.depth, "zigzag_reached_max_depth": totals.cut_short > 0}
+
+    def __call__(
+        self, target: Target, x: np.ndarray, rng: np.random.Generator, memory: Memory, tune: bool
+    ) -> tuple[np.ndarray, Stats]:
+        x, stats = super().__call__(target, x, rng, memory, tune)
+        if not tune:
+            draws = memory["draws"] = memory.get("draws", 0) + 1
+            memory["cut_short"] = memory.get("cut_short", 0) + stats["zigzag_reached_max_depth"]
+            if memory["cut_short"] >= max(10, draws / 10) and not memory.get("warned"):
+                memory["warned"] = True
+                cure = "Tune for longer, or give a `time`" if self.time is None else "Drop `time`, or give one"
+                warnings.warn(
+                    f"{memory['cut_short']} of {draws} zigzag trees reached the depth limit of {MAX_DEPTH}. The draws "
+                    f"are valid, but mix slowly. {cure} well above {stats['zigzag_time']:.3g}.",
+                    stacklevel=2,
+                )
+        return x, stats
+
+
+class HMCTransition(_ZigzagTransition):
+    method, relative_time = HMC, 2.2
+
+    def __init__(
+        self, time: float | None = None, precondition: bool = True, threads: int = 1, refresh: float | None = None
+    ) -> None:
+        super().__init__(time, precondition, threads)
+        self.refresh = check_time("refresh", refresh) or np.inf
+
+    def move(
+        self,
+        target: Target,
+        x: np.ndarray,
+        speeds: np.ndarray,
+        width: np.ndarray,
+        rng: np.random.Generator,
+        memory: Memory,
+    ) -> tuple[np.ndarray, Stats]:
+        x, _, stats = self._draw(target, x, speeds, width, rng)
+        return x, stats
+
+
+class MarkovianTransition(_ZigzagTransition):
+    method, relative_time = MARKOVIAN, 2.5
+
+    def move(
+        self,
+        target: Target,
+        x: np.ndarray,
+        speeds: np.ndarray,
+        width: np.ndarray,
+        rng: np.random.Generator,
+        memory: Memory,
+    ) -> tuple[np.ndarray, Stats]:
+        # The velocities carry over from draw to draw, so that the draws lie on one path.
+        if "signs" not in memory:
+            memory["signs"] = rng.choice([-1.0, 1.0], x.size)
+        x, _, stats = self._draw(target, x, speeds, width, rng, memory["signs"])
+        return x, stats
