@@ -1,0 +1,35 @@
+"""Calls from a kernel to a function that was compiled later, such as a model's log density.
+
+The function is known by a handle: the address of a table of int64, whose first entry is the address of
+`int64 function(int64 *table, double **buffers)`. So one kernel, compiled once and kept on disk, serves every model.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+SUCCEEDED, FAILED, INTERRUPTED = range(3)
+
+
+@intrinsic
+def call(_: Any, handle: Any, buffers: Any) -> Any:
+    """Call a function on a tuple of float64 pointers, its inputs and then its output. Return whether it succeeded.
+
+    After a failure the output holds nothing of use. A KeyboardInterrupt within the function leaves through the kernels.
+    """
+    if not (isinstance(buffers, types.UniTuple) and buffers.dtype == types.CPointer(types.float64)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = ir.IntType(64)
+        table = builder.inttoptr(args[0], word.as_pointer())
+        pointers = cgutils.gep_inbounds(builder, cgutils.alloca_once_value(builder, args[1]), 0, 0)
+        kind = ir.FunctionType(word, [table.type, pointers.type])
+        status = builder.call(builder.inttoptr(builder.load(table), kind.as_pointer()), [table, pointers])
+        with builder.if_then(builder.icmp_signed("==", status, word(INTERRUPTED)), likely=False):
+            context.call_conv.return_exc(builder)
+        return builder.icmp_signed("==", status, word(SUCCEEDED))
+
+    return types.boolean(types.int64, buffers), generate
