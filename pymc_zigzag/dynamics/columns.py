@@ -9,8 +9,8 @@ _BATCH = 4  # columns added in one pass; with three sums each, they fill the vec
 
 @inline
 def row_matrix(matrix: Matrix, row: int) -> Matrix:
-    kind, size, values, step, inner, outer, added, starts, columns = matrix
-    return Matrix(kind, size, shift(values, row * step), step, inner, outer, added, starts, columns)
+    kind, size, values, step, inner, groups, outer, added, starts, columns = matrix
+    return Matrix(kind, size, shift(values, row * step), step, inner, groups, outer, added, starts, columns)
 
 
 @inline
@@ -35,7 +35,7 @@ def add_active_column(matrix: Matrix, engine: Engine, active: int, slot: int, ch
             store(c, k, load(c, k) + change * load(v, k) * gather(column, engine.coordinate, k))
     elif matrix.kind == KRONECKER:
         inner = shift(matrix.values, engine.inner_index[slot] * matrix.inner)
-        outer = shift(matrix.outer, engine.outer_index[slot] * (matrix.size // matrix.inner))
+        outer = shift(matrix.outer, engine.outer_index[slot] * matrix.groups)
         c[slot] += change * v[slot] * matrix.added[i]
         for k in range(0, active, WIDTH):
             entries = gather(inner, engine.inner_index, k) * gather(outer, engine.outer_index, k)
@@ -107,7 +107,7 @@ def _add_three(into: Buffer, i: int, stride: int, values: tuple) -> None:
 @kernel
 def _add_kronecker(matrix: Matrix, engine: Engine, count: int, into: Buffer) -> None:
     inner, sums, kicks, stride = matrix.inner, engine.sums, engine.kicks, engine.stride
-    groups, width = matrix.size // inner, -(-inner // WIDTH) * WIDTH
+    groups, width = matrix.groups, -(-inner // WIDTH) * WIDTH
     for i in range(0, 3 * groups * width, WIDTH):
         store(sums, i, 0.0)
     first = 0
@@ -168,7 +168,7 @@ def find_reach(matrix: Matrix, rows: int, speeds: Buffer, reach: Buffer, scratch
             column = shift(matrix.values, i // size * matrix.step + i % size * size)
             reach[i] = speeds[i] * _absolute_dot(column, shift(speeds, i - i % size), size)
     else:
-        groups = size // inner
+        groups = matrix.groups
         for i in range(inner):
             for group in range(groups):
                 scratch[group] = _absolute_dot(shift(matrix.values, i * inner), shift(speeds, group * inner), inner)

@@ -14,7 +14,20 @@ import numpy as np
 
 from pymc_zigzag.dynamics.columns import add_active_column
 from pymc_zigzag.dynamics.jit import Buffer, check_signals, inline, kernel
-from pymc_zigzag.dynamics.lanes import WIDTH, below, load, lowest_bit, maximum, minimum, store
+from pymc_zigzag.dynamics.lanes import (
+    WIDTH,
+    Lanes,
+    below,
+    choose,
+    if_below,
+    least,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+)
 from pymc_zigzag.dynamics.layout import EVENTS, LOG_ROOM, LOGGED, NOW, WORK, Engine, Faces, Matrix
 from pymc_zigzag.dynamics.streams import exponential
 from pymc_zigzag.errors import EventLimitError
@@ -28,6 +41,7 @@ _TOO_MANY_EVENTS = (
 )
 _WORK_BETWEEN_POLLS = 1 << 22  # in coordinates touched: some milliseconds
 _NONE = -1
+_FEW = 16  # up to this many active coordinates, all get a square root: that has no branch to mispredict
 
 
 class System(NamedTuple):
@@ -60,13 +74,14 @@ def spend(system: System, work: int) -> None:
 
 
 @inline
-def _time_to_turn(q: float, b: float, c: float, markovian: bool) -> float:
-    q = max(q, 0.0)
-    rate = max(b, 0.0) if markovian else b
-    discriminant = rate * rate + 2 * c * q
-    root = math.sqrt(max(discriminant, 0.0))
-    above, under = (2 * q, b + root) if b > 0 else (root - b, c)
-    return above / under if (discriminant >= 0) & (under > 0) else np.inf
+def _waits(q: Lanes, b: Lanes, c: Lanes, markovian: bool) -> Lanes:
+    """The first time at which each q is spent."""
+    q = maximum(q, 0.0)
+    rate = maximum(b, 0.0) if markovian else b
+    discriminant = rate * rate + 2.0 * c * q
+    root = sqrt(maximum(discriminant, 0.0))
+    under = if_below(discriminant, 0.0, 0.0, if_below(0.0, b, b + root, c))
+    return if_below(0.0, under, if_below(0.0, b, q + q, root - b) / under, np.inf)
 
 
 @inline
@@ -77,6 +92,13 @@ def _next_turn(engine: Engine, active: int, now: float, horizon: float, markovia
     """
     q, b, c, wall = engine.q, engine.b, engine.c, engine.wall
     wait, first = horizon, _NONE
+    if active <= _FEW:
+        for k in range(0, active, WIDTH):
+            waits = minimum(_waits(load(q, k), load(b, k), load(c, k), markovian), load(wall, k) - now)
+            soonest = least(waits)
+            first = choose(soonest < wait, k + lowest_bit(~below(soonest, waits)), first)
+            wait = min(soonest, wait)
+        return wait, first
     for word in range(0, active, 64):
         flags = 0
         for k in range(word, min(word + 64, active), WIDTH):
@@ -86,9 +108,19 @@ def _next_turn(engine: Engine, active: int, now: float, horizon: float, markovia
             k = word + lowest_bit(flags)
             flags &= flags - 1
             t = min(_time_to_turn(q[k], b[k], c[k], markovian), wall[k] - now)
-            first = k if t < wait else first
+            first = choose(t < wait, k, first)
             wait = min(t, wait)
     return wait, first
+
+
+@inline
+def _time_to_turn(q: float, b: float, c: float, markovian: bool) -> float:
+    q = max(q, 0.0)
+    rate = max(b, 0.0) if markovian else b
+    discriminant = rate * rate + 2 * c * q
+    root = math.sqrt(max(discriminant, 0.0))
+    above, under = choose(b > 0, 2 * q, root - b), choose(b > 0, b + root, c)
+    return choose((discriminant >= 0) & (under > 0), above / under, np.inf)
 
 
 @inline
@@ -113,9 +145,11 @@ def _turn(system: System, x: Buffer, active: int, slot: int, now: float) -> None
     engine, faces = system.engine, system.faces
     i, v = engine.coordinate[slot], -engine.v[slot]
     change = 2 * v
-    engine.v[slot], engine.b[slot], engine.c[slot] = v, -engine.b[slot], -engine.c[slot]
+    engine.v[slot] = v
+    engine.b[slot] = -engine.b[slot]
+    engine.c[slot] = -engine.c[slot]
     x[i] -= change * now
-    engine.wall[slot] = ((engine.upper[i] if v > 0 else engine.lower[i]) - x[i]) / v
+    engine.wall[slot] = (choose(v > 0, engine.upper, engine.lower)[i] - x[i]) / v
     add_active_column(system.matrix, engine, active, slot, change)
     engine.kicks[3 * slot] -= 0.5 * change * now * now
     engine.kicks[3 * slot + 1] -= change * now
@@ -197,7 +231,7 @@ def run_events(
     now, events = 0.0, 0
     while now < time and events < most:
         left = time - now
-        wait, slot = _next_turn(engine, active, now, min(horizon, left), markovian)
+        wait, slot = _next_turn(engine, active, now, left if active <= _FEW else min(horizon, left), markovian)
         face = _NONE
         for f in range(active_faces):
             if engine.slack[f] < engine.rate[f] * (now + wait) and engine.rate[f] > 0:
@@ -209,8 +243,7 @@ def run_events(
         if face != _NONE:
             _bounce(system, x, active, face, now)
         elif slot != _NONE:
-            if not at_wall:
-                engine.q[slot] = exponential(engine.stream) if markovian else 0.0
+            engine.q[slot] = exponential(engine.stream) if markovian else engine.q[slot] * at_wall
             _turn(system, x, active, slot, now)
         happened = (face != _NONE) | (slot != _NONE)
         # A miss doubles the horizon; an event draws it towards three waits.

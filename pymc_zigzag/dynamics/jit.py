@@ -15,6 +15,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 Buffer = Any  # a flat, contiguous array in Python, and a pointer to its start in a kernel
@@ -24,19 +25,58 @@ _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "_nrt": Fal
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
+class _Compiler(Compiler):
+    """numba's compiler, less two habits that make a cold start several times longer.
+
+    It optimises all of a function's callees again at each level of a call chain, and it vectorises and unrolls scalar
+    loops that are short or cold. Both hooks are only economies: a numba that ignores them gives the same results.
+    """
+
+    def __init__(self, typing: Any, target: Any, library: Any, args: Any, returns: Any, flags: Any, local: Any) -> None:
+        library = target.codegen().create_library("zigzag")
+        library.enable_object_caching()
+        add_module = library.add_ir_module
+
+        def add_compactly(module: Any) -> None:
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("optsize")
+            add_module(module)
+
+        def optimise_once() -> None:
+            if not flags.no_cpython_wrapper:
+                # Private copies, or the linker would pick the callees' own unoptimised ones.
+                for function in library._final_module.functions:
+                    if function.linkage.name == "linkonce_odr":
+                        function.linkage = "internal"
+                type(library)._optimize_final_module(library)
+
+        library.add_ir_module, library._optimize_final_module = add_compactly, optimise_once
+        super().__init__(typing, target, library, args, returns, flags, local)
+
+
+def _callee(function: Callable, forceinline: bool) -> Any:
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": _Compiler}
+    compiled = numba.njit(function, **options, **_OPTIONS)
+    # Otherwise each constant argument gets a copy of the function.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
+    return compiled
+
+
 def kernel(function: Callable) -> Any:
     """Compile a function that only other kernels call."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _callee(function, False)
 
 
 def inline(function: Callable) -> Any:
     """As `kernel`, for a function whose call would cost as much as its body."""
-    return numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+    return _callee(function, True)
 
 
 def entry(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL, and is kept on disk if any cache is writable."""
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, pipeline_class=_Compiler, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):
         # numba watches only the function's own file, and would keep stale callees through an upgrade.
         stamp = _digest(function.__module__)

@@ -106,6 +106,19 @@ def gather(_: Any, pointer: Any, indices: Any, offset: Any) -> Any:
 
 
 @intrinsic
+def choose(_: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    """`then if condition else otherwise`, for scalars, with no branch to mispredict."""
+    kind = types.unliteral(then)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result = builder.select(*args)
+        result.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return result
+
+    return kind(types.boolean, kind, kind), generate
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     return _LANES(_LANES), lambda c, builder, s, args: args[0]
 

@@ -26,7 +26,8 @@ class Matrix(NamedTuple):
     values: Buffer  # the rows' matrices, the inner factor, or the sparse entries
     step: int  # from one row's matrix to the next
     inner: int  # the order of the matrix in `values`
-    outer: Buffer  # the outer factor, of order size // inner
+    groups: int  # the order of the outer factor; zero if there is none
+    outer: Buffer
     added: Buffer  # the diagonal added to a Kronecker product
     starts: Buffer  # the sparse pattern
     columns: Buffer
@@ -132,16 +133,17 @@ def pack_matrix(precision: Precision) -> Matrix:
     if isinstance(precision, RowsPrecision):
         stored, size, _ = precision.matrices.shape
         values, step = _aligned(precision.matrices), size * size * (stored > 1)
-        return Matrix(DENSE, size, values, step, size, _NO_FLOATS, _NO_FLOATS, _NO_INDICES, _NO_INDICES)
+        return Matrix(DENSE, size, values, step, size, 0, _NO_FLOATS, _NO_FLOATS, _NO_INDICES, _NO_INDICES)
     if isinstance(precision, KroneckerPrecision):
         outer, inner, added = precision.left, precision.right, precision.added
         if (order := kernel_order(precision)) is not None:
             outer, inner, added = inner, outer, added[order]
+        groups = len(outer)
         values, outer, added = _aligned(inner), _aligned(outer), _aligned(added)
-        return Matrix(KRONECKER, added.size, values, 0, len(inner), outer, added, _NO_INDICES, _NO_INDICES)
+        return Matrix(KRONECKER, added.size, values, 0, len(inner), groups, outer, added, _NO_INDICES, _NO_INDICES)
     sparse = precision.matrix
     size, pattern = sparse.shape[0], (_indices(sparse.indptr), _indices(sparse.indices))
-    return Matrix(SPARSE, size, _aligned(sparse.data), 0, size, _NO_FLOATS, _NO_FLOATS, *pattern)
+    return Matrix(SPARSE, size, _aligned(sparse.data), 0, size, 0, _NO_FLOATS, _NO_FLOATS, *pattern)
 
 
 def pack_faces(A: scipy.sparse.csr_array, rows: int, order: np.ndarray | None) -> Faces:
@@ -170,13 +172,12 @@ def pack_faces(A: scipy.sparse.csr_array, rows: int, order: np.ndarray | None) -
 
 def new_engine(matrix: Matrix, faces: Faces, stop: np.ndarray) -> Engine:
     stride, most_faces = padded(matrix.size), int(np.diff(faces.row_starts).max())
-    groups = matrix.size // matrix.inner if matrix.kind == KRONECKER else 0
     floats = dict.fromkeys(["lower", "upper", "pull", "reach", "q", "b", "c", "v", "wall"], stride)
     floats |= dict.fromkeys(["room", "slack", "rate"], most_faces)
     floats |= {
         "ends": 11 * stride,
         "kicks": 3 * stride,
-        "sums": 3 * groups * padded(matrix.inner),
+        "sums": 3 * matrix.groups * padded(matrix.inner),
         "clock": WIDTH,
         "log": 0,
     }

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_zigzag.dynamics.columns import add_columns, enlist
 from pymc_zigzag.dynamics.events import System, open_face, run_events, spend
 from pymc_zigzag.dynamics.jit import inline, kernel
-from pymc_zigzag.dynamics.lanes import WIDTH, below, load, lowest_bit, maximum, splat, sqrt, store, total
+from pymc_zigzag.dynamics.lanes import WIDTH, below, choose, load, lowest_bit, maximum, splat, sqrt, store, total
 from pymc_zigzag.dynamics.layout import INACTIVE, KRONECKER, NOW, SPARSE, WINDOW, State
 from pymc_zigzag.dynamics.streams import exponential
 
@@ -111,7 +111,7 @@ def _gather_cluster(system: System, state: State, first: int, last: int, window:
         b = v * state.gradient[i]
         q = state.p[i] + _most_spent(b, engine.reach[i], window) if system.markovian else v * state.p[i]
         engine.q[slot], engine.b[slot], engine.c[slot], engine.v[slot] = q, b, v * state.slope[i], v
-        engine.wall[slot] = ((engine.upper[i] if v > 0 else engine.lower[i]) - state.x[i]) / v if v else np.inf
+        engine.wall[slot] = (choose(v > 0, engine.upper, engine.lower)[i] - state.x[i]) / v if v else np.inf
         engine.kicks[3 * slot] = engine.kicks[3 * slot + 1] = engine.kicks[3 * slot + 2] = 0.0
         slot += 1
     if active % WIDTH:
@@ -156,8 +156,7 @@ def _fixed_cost(system: System) -> float:
     entries = system.faces.starts[system.face_count] - system.faces.starts[0]
     if matrix.kind == SPARSE:
         return 0.7 * (matrix.size + entries)
-    groups = matrix.size // matrix.inner if matrix.kind == KRONECKER else 0
-    return 200.0 + (1.0 + 0.2 * groups) * matrix.size * 0.5 + 3.0 * entries
+    return 200.0 + (1.0 + 0.2 * matrix.groups) * matrix.size * 0.5 + 3.0 * entries
 
 
 @kernel
@@ -181,7 +180,7 @@ def first_window(system: System, state: State) -> float:
 @kernel
 def run_windows(system: System, state: State, time: float, most: int) -> tuple[float, int]:
     """Move for `time`, or for about `most` events. Return the time that passed, and the events."""
-    engine, clock, fixed_cost = system.engine, system.engine.clock, _fixed_cost(system)
+    clock, fixed_cost = system.engine.clock, _fixed_cost(system)
     now, passed, events = 0.0, 0.0, 0
     while now < time and events < most:
         left = time - now

@@ -57,7 +57,7 @@ class Workspace:
         else:
             speeds, reach = self.inward(speeds), np.empty(speeds.size)
             if matrix.size > SHORT_ROW:
-                update_reach(matrix, precision.count, speeds, reach, np.empty(matrix.size // matrix.inner))
+                update_reach(matrix, precision.count, speeds, reach, np.empty(matrix.groups))
         vectors = map(self.inward, (target.centre, target.gradient, region.lower, region.upper))
         return Problem(matrix, faces, *vectors, np.array(region.b, float), speeds, reach)  # type: ignore[call-arg]
 
