@@ -1,14 +1,20 @@
 """Exact zigzag samplers for truncated Gaussians, as PyMC steps and on their own."""
 
+from pymc_zigzag.distributions import CensoredMvNormal, Choice, MultivariateProbit, Threshold, TruncatedMvNormal
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.sampling import sample
 from pymc_zigzag.targets.gaussian import Kronecker, TruncatedGaussian
 from pymc_zigzag.trajectories import Trajectory, hamiltonian_zigzag, record_trajectory
 
 __all__ = [
+    "CensoredMvNormal",
+    "Choice",
     "Kronecker",
+    "MultivariateProbit",
+    "Threshold",
     "Trajectory",
     "TruncatedGaussian",
+    "TruncatedMvNormal",
     "UnsupportedModelError",
     "hamiltonian_zigzag",
     "record_trajectory",
