@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from time import perf_counter
 from typing import Any
 
-import arviz as az
 import numpy as np
 from pymc.progress_bar import create_simple_progress
 
@@ -94,11 +93,17 @@ def sample(
             finally:
                 for future in futures:
                     future.cancel()
-    groups = {"posterior": {"x": x.reshape(chains, draws, *target.shape)}, "sample_stats": stats}
-    result = az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
-    result.posterior.attrs.update(
-        inference_library="pymc_zigzag", sampling_time=perf_counter() - began, tuning_steps=tune
+    return _to_arviz(
+        x.reshape(chains, draws, *target.shape), stats, sampling_time=perf_counter() - began, tuning_steps=tune
     )
+
+
+def _to_arviz(x: np.ndarray, stats: dict[str, np.ndarray], **attributes: float) -> Any:
+    import arviz as az  # slow to import, and workers do not need it
+
+    groups = {"posterior": {"x": x}, "sample_stats": stats}
+    result = az.from_dict(**groups) if az.__version__.startswith("0.") else az.from_dict(groups)
+    result.posterior.attrs.update(inference_library="pymc_zigzag", **attributes)
     return result
 
 

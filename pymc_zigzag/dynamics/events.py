@@ -243,7 +243,9 @@ def run_events(
         if face != _NONE:
             _bounce(system, x, active, face, now)
         elif slot != _NONE:
-            engine.q[slot] = exponential(engine.stream) if markovian else engine.q[slot] * at_wall
+            engine.q[slot] *= at_wall
+            if markovian and not at_wall:
+                engine.q[slot] = exponential(engine.stream)
             _turn(system, x, active, slot, now)
         happened = (face != _NONE) | (slot != _NONE)
         # A miss doubles the horizon; an event draws it towards three waits.

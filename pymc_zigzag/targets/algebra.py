@@ -87,7 +87,7 @@ def eigenvalues_exceed(precision: Precision, free: np.ndarray, floor: float) -> 
 
 def is_semidefinite(precision: Precision, free: np.ndarray) -> bool:
     # A precision computed as an inverse or a sum carries more than one rounding.
-    return eigenvalues_exceed(precision, free, -1e-10)
+    return (precision.diagonal[free] >= 0).all() and eigenvalues_exceed(precision, free, -1e-10)
 
 
 def _scaled_rows(matrices: np.ndarray, scales: np.ndarray, added: np.ndarray) -> np.ndarray:
