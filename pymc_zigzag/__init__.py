@@ -3,12 +3,14 @@
 from pymc_zigzag.distributions import CensoredMvNormal, Choice, MultivariateProbit, Threshold, TruncatedMvNormal
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.sampling import sample
+from pymc_zigzag.steps.discrete import DiscreteZigzag
 from pymc_zigzag.targets.gaussian import Kronecker, TruncatedGaussian
 from pymc_zigzag.trajectories import Trajectory, hamiltonian_zigzag, record_trajectory
 
 __all__ = [
     "CensoredMvNormal",
     "Choice",
+    "DiscreteZigzag",
     "Kronecker",
     "MultivariateProbit",
     "Threshold",

@@ -64,7 +64,10 @@ def new_scratch(size: int, faces: Faces) -> Scratch:
 @inline
 def _add(scale: float, vector: Buffer, into: Buffer, size: int) -> None:
     if scale != 0:
-        for i in range(size):
+        whole = size - size % WIDTH
+        for i in range(0, whole, WIDTH):
+            store(into, i, load(into, i) + scale * load(vector, i))
+        for i in range(whole, size):
             into[i] += scale * vector[i]
 
 

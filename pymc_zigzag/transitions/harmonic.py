@@ -17,7 +17,7 @@ from pymc_zigzag.errors import EventLimitError, TargetError
 from pymc_zigzag.targets.algebra import SINGULAR, as_rows, unit_scales
 from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.precision import Precision, RowsPrecision, require_dense_fits
-from pymc_zigzag.targets.survey import _blas
+from pymc_zigzag.targets.survey import Survey, _blas
 from pymc_zigzag.targets.target import Region, Target
 from pymc_zigzag.transitions.exact import ExactTransition, Stats
 from pymc_zigzag.transitions.tuning import Memory
@@ -34,6 +34,16 @@ class Factors(NamedTuple):
     stiffness: np.ndarray  # what was added to Φ's diagonal
 
 
+def _require_room(size: int, count: int) -> None:
+    try:
+        require_dense_fits(size, count)
+    except ValueError:
+        raise TargetError(
+            f"Harmonic HMC needs a dense covariance, which is too large for {count * size:,} coordinates. "
+            "ZigzagNUTS (method='nuts') works on the precision as it is."
+        ) from None
+
+
 def factorise(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> Factors | None:
     """Invert Φ + diag(stiffness) on the free coordinates, unless it is singular to rounding."""
     size = free.size // precision.count
@@ -42,13 +52,7 @@ def factorise(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> 
     shared = not isinstance(precision, RowsPrecision) or len(precision.matrices) == 1
     if shared and (scales == scales[0]).all() and (added == added[0]).all():
         scales, added = scales[:1], added[:1]
-    try:
-        require_dense_fits(size, len(scales))
-    except ValueError:
-        raise TargetError(
-            f"Harmonic HMC needs a dense covariance, which is too large for {free.size:,} coordinates. "
-            "ZigzagNUTS (method='nuts') works on the precision as it is."
-        ) from None
+    _require_room(size, len(scales))
     matrices = as_rows(precision).matrices * scales[:, :, None]
     matrices *= scales[:, None, :]
     np.einsum("nii->ni", matrices)[...] += added
@@ -80,6 +84,10 @@ def _invert_triangles(lower: np.ndarray) -> np.ndarray:
 
 
 class HarmonicTransition(ExactTransition):
+    def survey(self, target: Target) -> Survey:
+        _require_room(target.centre.size // target.precision.count, 1)
+        return super().survey(target)
+
     def _factors(self, target: Target, speeds: np.ndarray, width: np.ndarray) -> Factors:
         """Tether the coordinates that walls hold far tighter than Φ does or, if Φ is singular, all."""
         precision, free = target.precision, target.region.free

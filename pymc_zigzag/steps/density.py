@@ -1,0 +1,93 @@
+"""What the steps that evaluate the model's own log density share: its terms, known bounds and a sound start."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pymc.model import Model
+from pytensor.graph.traversal import ancestors
+
+from pymc_zigzag.errors import UnsupportedModelError
+from pymc_zigzag.graph.native import FlatVariables, NativeFunction
+from pymc_zigzag.steps.base import Point, Stats, ZigzagStep
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+_SEARCHES = 2000
+
+
+def depends_on(graph: Any, variables: Sequence[Any]) -> bool:
+    return not set(variables).isdisjoint(ancestors([graph]))
+
+
+def terms_of(model: Model, values: Sequence[Any]) -> dict[Any, Any]:
+    """The summed log density of each variable or potential that involves `values`."""
+    owners = model.basic_RVs + model.potentials
+    terms = zip(owners, model.logp(owners, sum=False), strict=True)
+    return {owner: term.sum() for owner, term in terms if depends_on(term, values)}
+
+
+class DensityStep(ZigzagStep):
+    """A subclass sets the attributes below, then calls this constructor."""
+
+    _flat: FlatVariables
+    _functions: list[NativeFunction]  # their first outputs add up to the log density
+    _walls: NativeFunction  # of no input: the lower bounds, then the upper
+    _transition: Any
+
+    def __init__(self, rng: Any, point: Point) -> None:
+        self.vars = self._flat.variables
+        self._names = ", ".join(variable.name for variable in self.vars)
+        # One draw compiles the kernels now, so that worker processes do not each compile them.
+        x, (lower, upper) = self._flat.join(point), self._bounds(point)
+        if (lower <= upper).all():
+            handles = [function.bind(point) for function in self._functions]
+            self._transition(handles, self._inside(x, lower, upper), (lower, upper), np.random.default_rng(0), {}, True)
+        super().__init__(rng)
+
+    def _bounds(self, point: Point) -> Bounds:
+        """The least and the greatest value that each coordinate may take."""
+        self._walls.bind(point)
+        lower, upper = self._walls().reshape(2, -1)
+        return lower, upper
+
+    @abstractmethod
+    def _inside(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """x, with allowed values in place of any others."""
+
+    def _has_density(self, x: np.ndarray) -> bool:
+        return all(np.isfinite(function(x)[0]) for function in self._functions)
+
+    def _find_start(self, x: np.ndarray, bounds: Bounds) -> np.ndarray:
+        """Search around x, moving few coordinates or many, by little or by much."""
+        self._has_density(x)  # an error in the model itself is raised as it is
+        for attempt in range(_SEARCHES):
+            chosen = self.rng.random(x.size) < (2 * x.size) ** -self.rng.random() + 0.5 * (attempt % 2)
+            scale = 10 ** self.rng.uniform(-1, 1 + 5 * attempt / _SEARCHES)
+            trial = self._inside(x + chosen * scale * self.rng.standard_normal(x.size), *bounds)
+            with suppress(IndexError, ValueError, AssertionError):
+                if self._has_density(trial):
+                    return trial
+        raise UnsupportedModelError(
+            f"Cannot sample {self._names}: the log density is not finite at the start, nor anywhere found near it. "
+            "`model.debug()` names the term at fault, and `initvals` can give another start."
+        )
+
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
+        x, (lower, upper) = self._flat.join(point), self._bounds(point)
+        if not ((lower <= x) & (x <= upper)).all():
+            if not (lower <= upper).all():
+                i = int(np.argmin(lower <= upper))
+                raise UnsupportedModelError(
+                    f"Cannot sample {self._names}: entry {i} must lie between {lower[i]:.6g} and {upper[i]:.6g}. "
+                    "Loosen a wall or, if the walls depend on other variables, give those another start by `initvals`."
+                )
+            x = self._inside(x, lower, upper)
+        handles = [function.bind(point) for function in self._functions]
+        settings = (lower, upper), self.rng, self.memory, self.tune
+        x, stats = self._transition(handles, x, *settings) or self._transition(
+            handles, self._find_start(x, (lower, upper)), *settings
+        )
+        return point | self._flat.split(x), [stats]
