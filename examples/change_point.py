@@ -10,7 +10,7 @@ from scipy.special import gammaln, softmax
 
 import pymc_zigzag as zz
 
-DAYS, CHANGE, RATES = 200, 120, (3.0, 2.2)
+DAYS, CHANGE, RATES = 200, 120, (3.0, 1.7)
 
 
 def exact_posterior(counts: np.ndarray) -> np.ndarray:
