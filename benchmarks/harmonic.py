@@ -1,9 +1,10 @@
-"""Harmonic HMC beside Zigzag-NUTS: effective draws per second of processor time, for the worst coordinate.
+"""Harmonic HMC beside Zigzag-NUTS: effective draws per second of processor time, for the worst quantity watched.
 
 The walls are x > -distance, in marginal deviations from the mean. Tuning and factorising are timed too.
 """
 
 import argparse
+import dataclasses
 import time
 
 import arviz as az
@@ -12,53 +13,63 @@ import scipy.sparse
 from threadpoolctl import threadpool_limits
 
 import pymc_zigzag as zz
+from pymc_zigzag.targets.gaussian import unwrap
+from pymc_zigzag.targets.target import Target
+from pymc_zigzag.transitions.methods import METHODS
 
-DISTANCES = (3.0, 2.0, 0.0, -2.0)
-
-
-def compound_symmetric(size: int, rho: float) -> dict:
-    return {"cov": (1 - rho) * np.eye(size) + rho}
-
-
-def unstructured(size: int) -> dict:
-    factor = np.random.default_rng(0).normal(size=(size, 2 * size))
-    return {"cov": np.corrcoef(factor)}
+DISTANCES = (3.0, 0.0, -2.0)
+WATCHED = 16
 
 
-def autoregressive(size: int, rho: float) -> dict:
+def unstructured(size: int) -> np.ndarray:
+    return np.corrcoef(np.random.default_rng(0).normal(size=(size, 2 * size)))
+
+
+def autoregressive(size: int, rho: float) -> scipy.sparse.sparray:
     diagonal, beside = np.r_[1, np.full(size - 2, 1 + rho**2), 1], np.full(size - 1, -rho)
-    return {"precision": scipy.sparse.diags_array([beside, diagonal, beside], offsets=(-1, 0, 1)) / (1 - rho**2)}
+    return scipy.sparse.diags_array([beside, diagonal, beside], offsets=(-1, 0, 1)) / (1 - rho**2)
 
 
-def measure(target: zz.TruncatedGaussian, method: str, draws: int) -> tuple[float, float]:
-    """Effective draws a second, of x or of its squared deviation, whichever is fewer; and events a draw."""
+def measure(target: Target, method: str, draws: int, changing: bool = False) -> tuple[float, float]:
+    """Effective draws a second, and events a draw. A `changing` Φ is handed over anew each draw, as in a model."""
     began = time.process_time()
-    result = zz.sample(target, draws, method, tune=draws // 10, chains=1, random_seed=1, progressbar=False)
+    transition, rng, memory, rows = METHODS[method](), np.random.default_rng(1), {}, []
+    x = transition.survey(target).centre
+    for i in range(-draws // 10, draws):
+        if changing:
+            target = dataclasses.replace(target, precision=dataclasses.replace(target.precision))
+        x, stats = transition(target, x, rng, memory, i < 0)
+        rows.append([stats["zigzag_events"], x.sum(), *x[:: max(x.size // WATCHED, 1)]])
     seconds = time.process_time() - began
-    x = result.posterior["x"].to_numpy()[0].T
-    watched = [*x[:: max(len(x) // 16, 1)], x.sum(0)]
+    events, *watched = np.transpose(rows[-draws:])
     ess = min(float(az.ess(f[None], method="mean")) for c in watched for f in (c, (c - c.mean()) ** 2))
-    return ess / seconds, float(result.sample_stats["zigzag_events"].mean())
+    return ess / seconds, events.mean()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1000)
+    parser.add_argument("--draws", type=int, default=500)
     draws = parser.parse_args().draws
     targets = {
-        "compound symmetric, ρ = 0.9, d = 256": (256, compound_symmetric(256, 0.9)),
-        "unstructured, d = 256": (256, unstructured(256)),
-        "unstructured, d = 1,024": (1024, unstructured(1024)),
-        "sparse AR(1), ρ = 0.5, d = 2,048": (2048, autoregressive(2048, 0.5)),
+        "compound symmetric, ρ = 0.9, d = 256": (256, {"cov": 0.1 * np.eye(256) + 0.9}),
+        "unstructured, d = 256": (256, {"cov": unstructured(256)}),
+        "unstructured, d = 256, changing": (256, {"cov": unstructured(256)}),
+        "unstructured, d = 1,024": (1024, {"cov": unstructured(1024)}),
+        "1,000 rows of 4, changing": ((1000, 4), {"cov": unstructured(4)}),
+        "Kronecker, 256 × 8": (2048, {"cov": zz.Kronecker(unstructured(256), unstructured(8))}),
+        "sparse AR(1), ρ = 0.5, d = 2,048": (2048, {"precision": autoregressive(2048, 0.5)}),
     }
     for method in ("harmonic", "nuts"):
-        measure(zz.TruncatedGaussian([0.0], [[1.0]], lower=0), method, 10)  # compile
+        METHODS[method].compile()
     print("| target | distance | bounces a draw | harmonic, ESS/s | zigzag, ESS/s | ratio |\n" + "| --- " * 6 + "|")
-    for name, (size, matrix) in targets.items():
+    for name, (shape, matrix) in targets.items():
         for distance in DISTANCES:
-            target = zz.TruncatedGaussian(np.zeros(size), **matrix, lower=-distance)
-            (harmonic, bounces), (zigzag, _) = (measure(target, method, draws) for method in ("harmonic", "nuts"))
-            row = f"{name} | {distance:g} | {bounces:.0f} | {harmonic:.3g} | {zigzag:.3g} | {harmonic / zigzag:.2g}"
+            target, changing = (
+                unwrap(zz.TruncatedGaussian(np.zeros(shape), **matrix, lower=-distance)),
+                "changing" in name,
+            )
+            (harmonic, bounces), (zigzag, _) = (measure(target, m, draws, changing) for m in ("harmonic", "nuts"))
+            row = f"{name} | {distance:g} | {bounces:.0f} | {harmonic:.0f} | {zigzag:.0f} | {harmonic / zigzag:.2g}"
             print(f"| {row} |", flush=True)
 
 
