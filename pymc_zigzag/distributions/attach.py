@@ -1,7 +1,9 @@
 """Joins an answer to the model: to the latent that it constrains, and to its data."""
 
 import functools
+import re
 import types
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,11 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.printing import str_for_dist
 from pytensor import shared
+from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 from pytensor.tensor.random.type import RandomType
@@ -63,7 +66,15 @@ def answer(
     if data is None:
         rv.name = kind  # PyMC prints the names of a deterministic's random parents
         return pm.Deterministic(name, rv, dims=dims)
+    _hush_false_alarm(own, data)
     return register(model, rv, name, observed=data, dims=dims)
+
+
+def _hush_false_alarm(latents: list[Variable], data: Variable) -> None:
+    """A trace's constant data omit what is observed, so PyMC 6 takes that for changed in every predictive draw."""
+    if isinstance(data, SharedVariable) and len(latents) == 1:
+        reason = re.escape(f": {latents[0].name!r} (upstream Data/coords changed ({data.name})).")
+        warnings.filterwarnings("ignore", f"The following trace variables were implicitly frozen[^:]*{reason}")
 
 
 def _direct_parents(model: pm.Model, latent: Variable) -> list[Variable]:
@@ -96,19 +107,25 @@ def row_variables(model: pm.Model, latent: Variable) -> list[Variable]:
 def _replica(latent: Variable, own: list[Variable]) -> Variable:
     """The latent as predictive draws see it. Twins share their generator, and so agree between parts."""
     replicas: dict[Variable, Variable] = {}
-    for rv in own:
-        law = rv.owner.inputs[0] if isinstance(rv.owner.op, LatentRV) else rv
-        inputs = law.owner.inputs
-        if not replicas.keys().isdisjoint(ancestors(inputs)):
-            inputs = graph_replace(inputs, replicas, strict=False)
+    for node in toposort([latent]):
+        inputs = [replicas.get(variable, variable) for variable in node.inputs]
+        outputs = node.outputs
+        if inputs != node.inputs:
             inputs = [shared(np.random.default_rng()) if isinstance(i.type, RandomType) else i for i in inputs]
-        elif law is not rv:
-            replicas[rv] = Replica()(rv, law)
-            continue
-        twin = law.owner.clone_with_new_inputs(inputs).outputs[law.index]
-        twin.name = None
-        replicas[rv] = Replica()(rv, twin)
-    return replicas[latent] if latent in replicas else graph_replace(latent, replicas, strict=False)
+            outputs = node.clone_with_new_inputs(inputs).outputs
+        for old, new in zip(node.outputs, outputs, strict=True):
+            if old in own:
+                twin = inputs[0] if isinstance(node.op, LatentRV) else _unnamed_copy(new)
+                replicas[old] = Replica()(old, twin)
+            elif new is not old:
+                new.name, replicas[old] = None, new
+    return replicas.get(latent, latent)
+
+
+def _unnamed_copy(rv: Variable) -> Variable:
+    copy = rv.owner.clone().outputs[rv.index]
+    copy.name = None
+    return copy
 
 
 def _start_inside(model: pm.Model, latent: Variable, cell: Cell, moving: bool) -> None:
@@ -125,8 +142,7 @@ def _start_inside(model: pm.Model, latent: Variable, cell: Cell, moving: bool) -
     if isinstance(rv.owner.op, LatentRV):
         draw, *before = rv.owner.inputs
     else:
-        draw, before = rv.owner.clone().outputs[rv.index], [-np.inf, np.inf]
-        draw.name = None
+        draw, before = _unnamed_copy(rv), [-np.inf, np.inf]
     if latent is not rv:
         numbered = pt.arange(draw.size, dtype=rv.dtype).reshape(draw.shape)
         places = graph_replace(latent, {rv: pt.specify_shape(numbered, rv.type.shape)}).astype("int64").ravel()

@@ -50,7 +50,7 @@ def _log_density(op: GaussianRV, values: Any, rng: Any, mu: Any, chol: Any, rowc
         white = pt.dot(residual, _inverse(chol).T)
     else:
         white = pt.linalg.solve_triangular(chol, residual, lower=True, b_ndim=1)
-    diagonal = pt.diagonal(chol, axis1=-2, axis2=-1)
+    diagonal = (chol * _identity(chol)).sum(-1)  # the gradient of pt.diagonal is slow
     density = -0.5 * pt.sqr(white).sum(-1) - pt.log(np.sqrt(2 * np.pi) * diagonal).sum(-1)
     if rowchol is not None:
         density = density.sum() - chol.shape[-1] * pt.log(pt.diagonal(rowchol)).sum()
@@ -58,8 +58,12 @@ def _log_density(op: GaussianRV, values: Any, rng: Any, mu: Any, chol: Any, rowc
     return check_parameters(density, density < np.inf, msg="positive definite covariance")
 
 
+def _identity(like: Variable) -> Variable:
+    return pt.eye(like.type.shape[-1] or like.shape[-1])
+
+
 def _inverse(chol: Variable) -> Variable:
-    return pt.linalg.solve_triangular(chol, pt.eye(chol.type.shape[-1] or chol.shape[-1]), lower=True)
+    return pt.linalg.solve_triangular(chol, _identity(chol), lower=True)
 
 
 def read_mean(part: str, mu: Any) -> Variable:
