@@ -9,14 +9,18 @@ import plain
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_zigzag as zz
-from pymc_zigzag.dynamics.streams import new_seed
+from pymc_zigzag.dynamics.abreast import move_abreast
+from pymc_zigzag.dynamics.jit import entry, raw
+from pymc_zigzag.dynamics.streams import laplace, new_seed
 from pymc_zigzag.dynamics.trajectory import move
 from pymc_zigzag.dynamics.workspace import Workspace
 from pymc_zigzag.errors import EventLimitError
+from pymc_zigzag.targets.gaussian import unwrap
 from pymc_zigzag.targets.precision import KroneckerPrecision
 from pymc_zigzag.targets.target import Region, Target
 
@@ -201,3 +205,47 @@ def test_a_plot_follows_the_path():
     ax = path.plot(2)
     np.testing.assert_allclose(ax.lines[-1].get_xydata()[[0, -1]], [[0, x[2]], [5, end[2]]])
     np.testing.assert_allclose(path.plot(0, 1, ax=ax).lines[-1].get_xydata()[[0, -1]], [x[:2], end[:2]])
+
+
+@entry
+def run_abreast(problem, engine, rows, x, p, times):
+    return move_abreast(raw(problem), raw(engine), 0, rows, raw(x), raw(p), raw(times))
+
+
+@given(st.sampled_from(["rows 13 4", "rows-shared 8 1", "rows-shared 21 3", "rows 5 24"]), st.integers(0, 2**32))
+def test_rows_abreast_match_the_plain_loop(layout, seed):
+    target, (mean, precision, lower, upper, A, b), x, p = random_case(layout, False, seed)
+    rng, rows = np.random.default_rng(seed), len(x)
+    speeds, times = rng.uniform(0.5, 2, x.size), rng.uniform(0.1, 1, rows)
+    # A row that moves for longer is a row that moves faster.
+    s, x, p = speeds * np.repeat(times, x.size // rows), x.flatten(), p.flatten()
+    end, momentum, events, _ = plain.zigzag(
+        mean / s, precision * np.outer(s, s), lower / s, upper / s, A, b, x / s, p * speeds, 1
+    )
+    workspace, free = Workspace(), lower != upper
+    problem = workspace.pack(unwrap(target), speeds * free)
+    assert run_abreast(problem, workspace.engines(1)[0], rows, x, p, times) == events
+    np.testing.assert_allclose(x, end * s, atol=1e-8)
+    np.testing.assert_allclose(p[free], (momentum / speeds)[free], atol=1e-8)
+
+
+def test_rows_abreast_keep_their_energy_on_long_trajectories():
+    target, arrays, x, p = random_case("rows-shared 11 3", False, 1)
+    x, p, workspace = x.ravel(), p.ravel() * (arrays[2] != arrays[3]), Workspace()
+    before, problem = energy(arrays, x, p), workspace.pack(unwrap(target), 1.0 * (p != 0))
+    assert run_abreast(problem, workspace.engines(1)[0], 11, x, p, np.geomspace(1, 1e4, 11)) > 10_000
+    assert energy(arrays, x, p) == pytest.approx(before, rel=1e-9)
+
+
+@entry
+def fill_laplace(stream, out):
+    for i in range(out.size):
+        out[i] = laplace(raw(stream))
+
+
+def test_momenta_are_laplace():
+    draws = np.empty(4_000_000)
+    fill_laplace(np.ones(1, np.uint64), draws)
+    edges = np.concatenate([[-np.inf], np.linspace(-10, 10, 401), [np.inf]])
+    expected = np.diff(scipy.stats.laplace.cdf(edges)) * draws.size
+    assert scipy.stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-3

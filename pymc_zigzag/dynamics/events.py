@@ -65,16 +65,15 @@ def _poll(counts: Buffer, stop: Buffer, size: int) -> None:
 
 
 @inline
-def spend(system: System, work: int) -> None:
-    """Count work done, and now and then look for a reason to stop."""
-    counts = system.engine.counts
-    counts[WORK] += work
-    if counts[WORK] > _WORK_BETWEEN_POLLS:
-        _poll(counts, system.engine.stop, system.matrix.size)
+def spend(engine: Engine, size: int, work: int) -> None:
+    """Count work done on a row of this size, and now and then look for a reason to stop."""
+    engine.counts[WORK] += work
+    if engine.counts[WORK] > _WORK_BETWEEN_POLLS:
+        _poll(engine.counts, engine.stop, size)
 
 
 @inline
-def _waits(q: Lanes, b: Lanes, c: Lanes, markovian: bool) -> Lanes:
+def waits_to_turn(q: Lanes, b: Lanes, c: Lanes, markovian: bool) -> Lanes:
     """The first time at which each q is spent."""
     q = maximum(q, 0.0)
     rate = maximum(b, 0.0) if markovian else b
@@ -94,7 +93,7 @@ def _next_turn(engine: Engine, active: int, now: float, horizon: float, markovia
     wait, first = horizon, _NONE
     if active <= _FEW:
         for k in range(0, active, WIDTH):
-            waits = minimum(_waits(load(q, k), load(b, k), load(c, k), markovian), load(wall, k) - now)
+            waits = minimum(waits_to_turn(load(q, k), load(b, k), load(c, k), markovian), load(wall, k) - now)
             soonest = least(waits)
             first = choose(soonest < wait, k + lowest_bit(~below(soonest, waits)), first)
             wait = min(soonest, wait)
@@ -252,5 +251,5 @@ def run_events(
         horizon = 0.875 * horizon + 0.375 * wait + 1e-9 * left if happened else 2 * horizon
         events += happened
         engine.counts[EVENTS] += happened
-        spend(system, 64 + active + active_faces)
+        spend(system.engine, system.matrix.size, 64 + active + active_faces)
     return now, events

@@ -11,6 +11,7 @@ from pymc_zigzag.targets.precision import KroneckerPrecision, Precision, RowsPre
 
 DENSE, KRONECKER, SPARSE = range(3)
 INACTIVE = -1
+LONGEST_ABREAST = 24  # longer rows are faster one at a time
 EVENTS, STALE, WORK, LOGGED, LOG_ROOM = range(5)  # in `Engine.counts`
 NOW, WINDOW = range(2)  # in `Engine.clock`
 
@@ -88,6 +89,7 @@ class Engine(NamedTuple):
     flagged: Buffer  # the coordinates that may turn in this window
     order: Buffer  # `coordinate`, as it was before a window closed
     sums: Buffer  # a Kronecker product's first half
+    abreast: Buffer  # the state of eight short rows
     stream: Buffer
     counts: Buffer
     clock: Buffer
@@ -181,6 +183,7 @@ def new_engine(matrix: Matrix, faces: Faces, stop: np.ndarray) -> Engine:
         "clock": WIDTH,
         "log": 0,
     }
+    floats["abreast"] = 7 * WIDTH * LONGEST_ABREAST
     indices = dict.fromkeys(["coordinate", "inner_index", "outer_index", "flagged", "order"], stride + WIDTH)
     return Engine(
         stride=stride,

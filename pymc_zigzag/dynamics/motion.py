@@ -44,7 +44,7 @@ def _recompute(system: System, state: State) -> None:
         enlist(matrix, engine, i, i)
         engine.kicks[3 * i], engine.kicks[3 * i + 1], engine.kicks[3 * i + 2] = 0.0, state.x[i], state.v[i]
     add_columns(matrix, engine, matrix.size, state.p)
-    spend(system, matrix.size * 64)
+    spend(system.engine, system.matrix.size, matrix.size * 64)
 
 
 @inline
@@ -123,12 +123,18 @@ def advance(system: System, state: State, time: float) -> None:
 
 
 @inline
+def strictly_between(x: float, lower: float, upper: float) -> float:
+    if lower < x < upper or lower == upper:
+        return x
+    return min(max(x, np.nextafter(lower, upper)), np.nextafter(upper, lower))
+
+
+@inline
 def finish(system: System, problem: Problem, row: int, moved: Buffer, x: Buffer) -> bool:
     """Add `moved` to x, strictly within the bounds. Return whether A x <= b holds in any order of summation."""
     faces, offset = system.faces, row * system.matrix.size
     for i in range(system.matrix.size):
-        lower, upper, new = problem.lower[offset + i], problem.upper[offset + i], x[i] + moved[i]
-        x[i] = new if lower < new < upper else min(max(new, np.nextafter(lower, upper)), np.nextafter(upper, lower))
+        x[i] = strictly_between(x[i] + moved[i], problem.lower[offset + i], problem.upper[offset + i])
     inside = True
     for j in range(system.face_count):
         product, magnitude, changed = 0.0, 0.0, False

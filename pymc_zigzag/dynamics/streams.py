@@ -44,3 +44,34 @@ def exponential(stream: Buffer) -> float:
 @inline
 def sign(stream: Buffer) -> float:
     return math.copysign(1.0, uniform(stream) - 0.5)
+
+
+def _ziggurat() -> np.ndarray:
+    """The right edges of 256 layers of equal area under exp(-x), from the base up (Marsaglia and Tsang, 2000)."""
+    edges, area = [_TAIL + 1, _TAIL], (_TAIL + 1) * math.exp(-_TAIL)
+    for _ in range(254):
+        edges.append(-math.log(math.exp(-edges[-1]) + area / edges[-1]))
+    return np.array([*edges, 0.0])
+
+
+_TAIL = 7.69711747013104972  # makes the top layer end at zero
+_EDGES = _ziggurat()
+
+
+@inline
+def laplace(stream: Buffer) -> float:
+    """By the ziggurat, since a logarithm for each momentum would cost as much as a short row's trajectory."""
+    beyond = 0.0
+    while True:
+        stream[0] += _GOLDEN
+        bits = np.int64(_mix(stream[0]))
+        layer, x = bits & 255, ((bits >> 12) + 0.5) * 2.0**-51
+        x *= _EDGES[layer]
+        if abs(x) < _EDGES[layer + 1]:
+            return x + math.copysign(beyond, x)
+        if layer == 0:
+            beyond += _TAIL  # the tail is the whole again, shifted
+        else:
+            low, high = math.exp(-_EDGES[layer]), math.exp(-_EDGES[layer + 1])
+            if low + uniform(stream) * (high - low) < math.exp(-abs(x)):
+                return x + math.copysign(beyond, x)

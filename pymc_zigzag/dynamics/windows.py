@@ -203,6 +203,6 @@ def run_windows(system: System, state: State, time: float, most: int) -> tuple[f
             clock[WINDOW] = window * min(max(math.sqrt(math.sqrt(math.sqrt(overhead / (cost + 1)))), 0.7), 1.25)
         now, passed = time if window == left else now + window, window
         clock[NOW] += window
-        spend(system, system.matrix.size)
+        spend(system.engine, system.matrix.size, system.matrix.size)
     _screen(system, state, passed, 0.0)
     return now, events

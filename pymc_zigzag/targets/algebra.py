@@ -1,11 +1,15 @@
 """Linear algebra on Φ plus the curvature of walls, by the route that suits its layout."""
 
-from collections.abc import Callable
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from threadpoolctl import ThreadpoolController
 
 from pymc_zigzag.targets.precision import KroneckerPrecision, Precision, RowsPrecision, SparsePrecision
 
@@ -15,6 +19,17 @@ _SMALL = 512  # up to this order any layout is treated as dense
 _LARGEST_DIRECT = 1024
 
 Solver = Callable[[np.ndarray], np.ndarray]
+
+
+_blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
+_ONE_AT_A_TIME = threading.RLock()  # the limit on BLAS threads is the whole process's
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS rounds differently on more threads, and trajectories would magnify that into other draws."""
+    with _ONE_AT_A_TIME, _blas().limit(limits=1):
+        yield
 
 
 class Curvature(NamedTuple):

@@ -5,14 +5,11 @@ right scale in a far tail, a narrow box or a wedge, and where Φ is singular. Th
 proper.
 """
 
-import functools
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from threadpoolctl import ThreadpoolController
 
 from pymc_zigzag.errors import TargetError
 from pymc_zigzag.targets.algebra import (
@@ -22,6 +19,7 @@ from pymc_zigzag.targets.algebra import (
     eigenvalues_exceed,
     is_direct,
     is_semidefinite,
+    one_blas_thread,
     solver,
     unit_rows,
     unit_scales,
@@ -31,7 +29,6 @@ from pymc_zigzag.targets.precision import KroneckerPrecision
 from pymc_zigzag.targets.target import Target
 
 _NEWTON_STEPS = 80
-_ONE_AT_A_TIME = threading.Lock()  # the limit on BLAS threads is the whole process's
 _IMPROPER = (
     "The density is improper: its precision is singular, to rounding, along a direction that no wall closes. "
     "Give that direction a prior, or bound it."
@@ -47,19 +44,9 @@ class Survey(NamedTuple):
     covariance: np.ndarray | None  # (rows, k, k), where the rows are dense and short enough
 
 
+@one_blas_thread()
 def survey(target: Target, precondition: bool, inside: np.ndarray | None = None) -> Survey:
     """Widths are in units of the deviations if `precondition`. A point `inside` spares the linear program."""
-    # BLAS rounds differently on more threads, and trajectories would magnify that.
-    with _ONE_AT_A_TIME, _blas().limit(limits=1):
-        return _survey(target, precondition, inside)
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _survey(target: Target, precondition: bool, inside: np.ndarray | None) -> Survey:
     precision, region, free = dense_if_small(target.precision), target.region, target.region.free
     if not all(np.isfinite(a).all() for a in (target.centre, target.gradient_at(target.centre), precision.diagonal)):
         raise TargetError("The mean or the precision is NaN or infinite. Check the parameters and their start.")

@@ -16,6 +16,10 @@ from pymc_zigzag.transitions.tuning import Memory
 
 Stats = dict[str, Any]
 
+UNIT_TARGET = Target(
+    RowsPrecision(np.ones((1, 1, 1)), 1), np.zeros(1), np.zeros(1), Region.box(-np.ones(1), np.ones(1))
+)
+
 
 def check_time(name: str, value: float | None) -> float | None:
     if value is not None and not (isinstance(value, numbers.Real) and 0 < value < np.inf):
@@ -51,6 +55,7 @@ class ExactTransition(ABC):
     """
 
     stats: ClassVar[dict[str, type]] = {"zigzag_events": np.int64, "zigzag_time": np.float64}
+    whitens: ClassVar[bool] = True
 
     def __init__(self, time: float | None = None, precondition: bool = True, threads: int = 1) -> None:
         self.time, self.precondition = check_time("time", time), bool(precondition)
@@ -61,9 +66,7 @@ class ExactTransition(ABC):
     @classmethod
     def compile(cls) -> None:
         """Make one draw now, so that worker processes do not each compile the kernels."""
-        zero, one = np.zeros(1), np.ones(1)
-        target = Target(RowsPrecision(np.ones((1, 1, 1)), 1), zero, zero, Region.box(-one, one))
-        cls().move(target, zero, one, one, np.random.default_rng(0), {})
+        cls().move(UNIT_TARGET, np.zeros(1), np.ones(1), np.ones(1), np.random.default_rng(0), {})
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy shares the survey, and no scratch memory."""
@@ -81,7 +84,7 @@ class ExactTransition(ABC):
     ) -> tuple[np.ndarray, Stats]:
         """Draw from x, which is inside. `width` is each row's largest deviation, in units of the `speeds`."""
 
-    def _cached(self, name: str, key: tuple, compute: Any) -> Any:
+    def cached(self, name: str, key: tuple, compute: Any) -> Any:
         """`compute(*key)`, kept for as long as the key holds the very same objects."""
         old = self._cache.get(name)
         if old is None or any(a is not b for a, b in zip(old[0], key, strict=True)):
@@ -91,11 +94,11 @@ class ExactTransition(ABC):
     def _in_frame(self, target: Target, memory: Memory) -> tuple[Frame | None, Target]:
         if memory.get("frame") is None:
             return None, target
-        return Frame(*memory["frame"]), self._cached("view", (target, memory["frame"]), lambda t, f: Frame(*f).view(t))
+        return Frame(*memory["frame"]), self.cached("view", (target, memory["frame"]), lambda t, f: Frame(*f).view(t))
 
     def survey(self, target: Target) -> Survey:
         """Raises `TargetError` if the target cannot be sampled."""
-        return self._cached("survey", (target,), lambda t: survey(t, self.precondition))
+        return self.cached("survey", (target,), lambda t: survey(t, self.precondition))
 
     def _retune(self, target: Target, x: np.ndarray, memory: Memory) -> np.ndarray:
         """Begin a chain or close a tuning window. Return x, repaired."""
@@ -103,7 +106,7 @@ class ExactTransition(ABC):
         found = survey(target, self.precondition, x) if varies else self.survey(target)
         x = repair(target, x, found.centre)
         frame, viewed = self._in_frame(target, memory)
-        fresh = not (self.precondition and is_thin(target, found))
+        fresh = not (self.whitens and self.precondition and is_thin(target, found))
         if frame is not None:
             seen = survey(viewed, True, frame.enter(found.centre))
             if fresh or not np.array_equal(frame.free, target.region.free) or (varies and is_thin(viewed, seen)):
@@ -147,7 +150,7 @@ class ExactTransition(ABC):
             frame, viewed, tuned = None, target, tuning.start(target, self.survey(target), self.precondition)
         else:
             (frame, viewed), tuned = self._in_frame(target, memory), memory["tuned"]
-        speeds = self._cached("speeds", (viewed, tuned), tuning.speeds)
+        speeds = self.cached("speeds", (viewed, tuned), tuning.speeds)
         before = x if frame is None else frame.enter(x)
         after, stats = self.move(viewed, before, speeds, tuned["width"], rng, memory)
         if tune:

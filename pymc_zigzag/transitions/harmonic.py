@@ -14,10 +14,10 @@ import scipy.linalg
 from pymc_zigzag.dynamics.harmonic import MAX_BOUNCES, Oscillators, new_scratch, oscillate
 from pymc_zigzag.dynamics.layout import pack_faces
 from pymc_zigzag.errors import EventLimitError, TargetError
-from pymc_zigzag.targets.algebra import SINGULAR, as_rows, unit_scales
+from pymc_zigzag.targets.algebra import SINGULAR, as_rows, one_blas_thread, unit_scales
 from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.precision import Precision, RowsPrecision, require_dense_fits
-from pymc_zigzag.targets.survey import Survey, _blas
+from pymc_zigzag.targets.survey import Survey
 from pymc_zigzag.targets.target import Region, Target
 from pymc_zigzag.transitions.exact import ExactTransition, Stats
 from pymc_zigzag.transitions.tuning import Memory
@@ -56,7 +56,7 @@ def factorise(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> 
     matrices = as_rows(precision).matrices * scales[:, :, None]
     matrices *= scales[:, None, :]
     np.einsum("nii->ni", matrices)[...] += added
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         try:
             matrices = np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:
@@ -94,7 +94,7 @@ class HarmonicTransition(ExactTransition):
         last = self._cache.get("plain")
         if last is not None and np.array_equal(last[0][1], free):
             free = last[0][1]  # walls that move need no new factorisation
-        plain = self._cached("plain", (precision, free), lambda *key: factorise(*key, np.zeros(free.size)))
+        plain = self.cached("plain", (precision, free), lambda *key: factorise(*key, np.zeros(free.size)))
         lengths = _TETHER * speeds * np.repeat(width, free.size // width.size)
         tethered = free if plain is None else (plain.variances > 4 * lengths**2) & self.precondition
         if plain is not None and not tethered.any():
@@ -116,7 +116,7 @@ class HarmonicTransition(ExactTransition):
     ) -> tuple[np.ndarray, Stats]:
         region, rows = target.region, target.precision.count
         size = x.size // rows
-        factors = self._cached("factors", (target, speeds, width), self._factors)
+        factors = self.cached("factors", (target, speeds, width), self._factors)
         # Distances are measured from the centre, whose gradient is known, but from x itself where x is held.
         loose = region.free & (factors.stiffness == 0)
         toward, gradient = np.where(loose, target.centre - x, 0.0), target.gradient
@@ -133,7 +133,7 @@ class HarmonicTransition(ExactTransition):
             step=size * size * (factors.root.size > size * size),
             covariance=factors.covariance,
             root=factors.root,
-            faces=self._cached("faces", (region.A, target.precision), lambda A, _: pack_faces(A, rows, None)),
+            faces=self.cached("faces", (region.A, target.precision), lambda A, _: pack_faces(A, rows, None)),
             lower=region.lower - x,
             upper=region.upper - x,
             room=region.b - region.A @ x if region.b.size else np.zeros(0),
@@ -143,7 +143,7 @@ class HarmonicTransition(ExactTransition):
             times=times,
         )
         moved, events = self._oscillate(oscillators, rows)
-        new = np.clip(x + moved, *self._cached("inner", (region,), _just_inside))
+        new = np.clip(x + moved, *self.cached("inner", (region,), _just_inside))
         if region.b.size:
             new = np.where(np.repeat(rows_outside(region, new, rows, strictly=True), size), x, new)
         return new, {"zigzag_events": events, "zigzag_time": float(times.max())}
@@ -151,7 +151,7 @@ class HarmonicTransition(ExactTransition):
     def _oscillate(self, oscillators: Oscillators, rows: int) -> tuple[np.ndarray, int]:
         moved = np.empty(oscillators.noise.size)
         threads = max(1, min(self.threads, rows, moved.size // _LEAST_FOR_A_THREAD))
-        scratches = self._cached(
+        scratches = self.cached(
             "scratches",
             (oscillators.faces, oscillators.covariance),
             lambda faces, _: [new_scratch(oscillators.size, faces) for _ in range(threads)],

@@ -3,12 +3,13 @@
 import math
 from typing import NamedTuple
 
+from pymc_zigzag.dynamics.abreast import fits_abreast, move_abreast
 from pymc_zigzag.dynamics.events import System, spend
 from pymc_zigzag.dynamics.jit import Buffer, copy, entry, inline, raw, shift
 from pymc_zigzag.dynamics.lanes import WIDTH, load, store
 from pymc_zigzag.dynamics.layout import EVENTS, Engine, Problem, State, state_at
 from pymc_zigzag.dynamics.motion import advance, begin, finish, row_system
-from pymc_zigzag.dynamics.streams import exponential, sign, start_stream, uniform
+from pymc_zigzag.dynamics.streams import laplace, sign, start_stream, uniform
 from pymc_zigzag.transitions.tree import no_u_turn
 
 NUTS, HMC, MARKOVIAN = range(3)
@@ -16,7 +17,8 @@ NUTS, HMC, MARKOVIAN = range(3)
 
 class Plan(NamedTuple):
     method: int
-    times: Buffer  # by row
+    rows: int
+    times: Buffer  # by row; jittered in place
     jitter: float  # a time is scaled by up to 1 ± this, lest it resonate with a box
     refresh: float  # HMC redraws the momentum's magnitudes at this interval
     reversal: float  # the chance that a Markovian velocity reverses before a draw
@@ -40,10 +42,23 @@ _grow_tree = no_u_turn(_leaf)
 
 
 @inline
+def _begin_draw(plan: Plan, row: int, stream: Buffer) -> float:
+    start_stream(stream, plan.seed, row)
+    plan.times[row] *= 1 + plan.jitter * (2 * uniform(stream) - 1)
+    return plan.times[row]
+
+
+@inline
+def draw_momentum(speeds: Buffer, p: Buffer, first: int, last: int, stream: Buffer) -> None:
+    for i in range(first, last):
+        p[i] = laplace(stream) / speeds[i] if speeds[i] else 0.0
+
+
+@inline
 def _draw_magnitudes(system: System, state: State) -> None:
     for i in range(system.matrix.size):
         v = state.v[i]
-        state.p[i] = exponential(system.engine.stream) / (1.0 if system.markovian else v) if v else 0.0
+        state.p[i] = abs(laplace(system.engine.stream)) / (1.0 if system.markovian else v) if v else 0.0
 
 
 @inline
@@ -60,16 +75,20 @@ def _reverse(state: State, into: State, stride: int) -> None:
 def draw_rows(
     problem: Problem, engine: Engine, tree: Buffer, plan: Plan, first: int, last: int, x: Buffer, signs: Buffer
 ) -> Totals:
-    """Update rows `first` to `last` of x in place. Markovian zigzag reads and updates its velocities' `signs`."""
+    """Update rows `first` to `last` of x in place. Markovian zigzag keeps its `signs`; to HMC they are scratch."""
     rows, memory = raw(problem), raw(engine)
     size, stride, stream = rows.matrix.size, memory.stride, memory.stream
     front, rear, chosen = memory.ends, shift(memory.ends, 5 * stride), shift(memory.ends, 10 * stride)
     state, events, depth, cut_short = state_at(front, stride), 0, 0, 0
+    if plan.method == HMC and plan.refresh == math.inf and fits_abreast(rows, plan.rows):
+        for row in range(first, last):
+            _begin_draw(plan, row, stream)
+            draw_momentum(rows.speeds, raw(signs), row * size, (row + 1) * size, stream)
+        return Totals(move_abreast(rows, memory, first, last, raw(x), raw(signs), raw(plan.times)), 0, 0)
     for row in range(first, last):
         system = row_system(rows, memory, row, plan.method == MARKOVIAN)
         position, kept = shift(raw(x), row * size), shift(raw(signs), row * size)
-        start_stream(stream, plan.seed, row)
-        time = plan.times[row] * (1 + plan.jitter * (2 * uniform(stream) - 1))
+        time = _begin_draw(plan, row, stream)
         for i in range(size):
             direction = math.copysign(1.0, kept[i] * (uniform(stream) - plan.reversal)) if system.markovian else 0.0
             state.v[i] = rows.speeds[row * size + i] * (direction if system.markovian else sign(stream))
@@ -83,7 +102,7 @@ def draw_rows(
             while time > plan.refresh:
                 advance(system, state, plan.refresh)
                 _draw_magnitudes(system, state)
-                spend(system, 16 * size)
+                spend(system.engine, system.matrix.size, 16 * size)
                 time -= plan.refresh
             advance(system, state, time)
         copy(position, rear, size)

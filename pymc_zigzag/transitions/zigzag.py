@@ -33,7 +33,7 @@ class _ZigzagTransition(ExactTransition):
         rng: np.random.Generator,
         signs: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Totals, Stats]:
-        workspace, rows = self._cached("workspace", (), Workspace), target.precision.count
+        workspace, rows = self.cached("workspace", (), Workspace), target.precision.count
         problem = workspace.pack(target, speeds)
         natural = self.relative_time * width
         times, jitter = (natural, _JITTER) if self.time is None else (np.full(rows, self.time), 0.0)
@@ -42,16 +42,16 @@ class _ZigzagTransition(ExactTransition):
             raise ValueError(f"`refresh` = {self.refresh} is too short for a time of {time:.3g}. Use MarkovianZigzag.")
         # Where Φ is flat nothing else is random, and Markovian zigzag would stay on one billiard path.
         reversal = 0.05 * min(time / float(natural.max()), 1.0) if signs is not None else 0.0
-        plan = Plan(self.method, times, jitter, self.refresh, reversal, new_seed(rng))
-        x = workspace.inward(x)
+        plan = Plan(self.method, rows, times, jitter, self.refresh, reversal, new_seed(rng))
+        x, signs = workspace.inward(x), np.empty(x.size) if signs is None else signs
         threads = max(1, min(self.threads, rows, x.size // _LEAST_FOR_A_THREAD))
         engines = workspace.engines(threads)
         stride = engines[0].stride * (self.method == NUTS)
-        trees = self._cached("trees", (engines[0], engines[-1]), lambda *_: [tree_memory(stride) for _ in engines])
+        trees = self.cached("trees", (engines[0], engines[-1]), lambda *_: [tree_memory(stride) for _ in engines])
 
         def run(part: int) -> Totals:
             first, last = rows * part // threads, rows * (part + 1) // threads
-            return draw_rows(problem, engines[part], trees[part], plan, first, last, x, x if signs is None else signs)
+            return draw_rows(problem, engines[part], trees[part], plan, first, last, x, signs)
 
         with workspace.guard():
             if threads == 1:
