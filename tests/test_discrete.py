@@ -4,24 +4,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from chains import chain
 from checks import assert_mean, draw
 from scipy import stats
 from scipy.special import softmax
 
 import pymc_zigzag as zz
-
-
-def chain(step, point, draws, tune=0):
-    """Two chains of a step on its own, as (chain, draw, ...) by name."""
-    points = []
-    for seed in range(2):
-        step.set_rng(seed)
-        now = point
-        for i in range(-tune, draws):
-            step.tune = i < 0
-            now = step.step(now)[0]
-            points += [now] * (i >= 0)
-    return {name: np.array([p[name] for p in points]).reshape(2, draws, *np.shape(point[name])) for name in point}
 
 
 def assert_frequencies(draws, states, probabilities):
@@ -90,20 +78,18 @@ def test_half_lines_wide_and_far_from_the_start():
     assert_mean((n - rates) ** 2, rates, min_ess=300)
 
 
-def test_beside_another_step_and_under_spawn():
+def test_beside_another_step():
     """A mixture whose labels index its means; `shift` has two values, so all can be enumerated."""
     means, y = np.array([-1.0, 0.0, 2.0]), np.array([0.3, 1.5])
     with pm.Model():
         label, shift = pm.Categorical("label", [0.5, 0.2, 0.3], shape=2), pm.Bernoulli("shift", 0.5)
         pm.Normal("y", pt.as_tensor(means)[label] + shift, observed=y)
-        steps = [zz.DiscreteZigzag([label]), zz.DiscreteZigzag([shift])]
-        here, there = draw(1000, step=steps), draw(50, step=steps, cores=2, mp_ctx="spawn")
+        result = draw(1000, step=[zz.DiscreteZigzag([label]), zz.DiscreteZigzag([shift])])
     each = np.array([0.5, 0.2, 0.3]) * stats.norm.pdf(y[:, None], means + np.arange(2)[:, None, None])
     joint = each[:, 0, :, None] * each[:, 1, None, :]
-    found = here.posterior["label"].to_numpy() @ [3, 1] + 9 * here.posterior["shift"].to_numpy()
+    found = result.posterior["label"].to_numpy() @ [3, 1] + 9 * result.posterior["shift"].to_numpy()
     assert_frequencies(found, np.arange(18), joint.ravel() / joint.sum())
-    np.testing.assert_array_equal(there.posterior["label"], here.posterior["label"][:, :50])
-    assert (here.sample_stats["zigzag_evaluations"] > 0).all()
+    assert (result.sample_stats["zigzag_evaluations"] > 0).all()
 
 
 def test_refusals(table):

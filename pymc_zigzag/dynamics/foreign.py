@@ -7,7 +7,8 @@ The function is known by a handle: the address of a table of int64, whose first 
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 SUCCEEDED, FAILED, INTERRUPTED = range(3)

@@ -10,7 +10,8 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from pymc.pytensorf import compile as compile_graph

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -57,19 +56,30 @@ class DensityStep(ZigzagStep):
     def _inside(self, x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """x, with allowed values in place of any others."""
 
-    def _has_density(self, x: np.ndarray) -> bool:
-        return all(np.isfinite(function(x)[0]) for function in self._functions)
+    def _log_density(self, x: np.ndarray) -> float:
+        total = 0.0
+        for function in self._functions:
+            if not np.isfinite(total := total + function(x)[0]):
+                return -np.inf
+        return total
 
     def _find_start(self, x: np.ndarray, bounds: Bounds) -> np.ndarray:
         """Search around x, moving few coordinates or many, by little or by much."""
-        self._has_density(x)  # an error in the model itself is raised as it is
+        self._log_density(x)  # an error in the model itself is raised as it is
+
+        def score(move: np.ndarray) -> float:
+            try:
+                return self._log_density(self._inside(x + move, *bounds))
+            except (IndexError, ValueError, AssertionError):
+                return -np.inf
+
         for attempt in range(_SEARCHES):
-            chosen = self.rng.random(x.size) < (2 * x.size) ** -self.rng.random() + 0.5 * (attempt % 2)
-            scale = 10 ** self.rng.uniform(-1, 1 + 5 * attempt / _SEARCHES)
-            trial = self._inside(x + chosen * scale * self.rng.standard_normal(x.size), *bounds)
-            with suppress(IndexError, ValueError, AssertionError):
-                if self._has_density(trial):
-                    return trial
+            chosen = self.rng.random(x.size) < (1.0 if attempt % 2 else (2 * x.size) ** -self.rng.random())
+            move = chosen * 10 ** self.rng.uniform(-1, 1 + 5 * attempt / _SEARCHES) * self.rng.standard_normal(x.size)
+            if score(move) > -np.inf:
+                while score(move / 2) > score(move) + 1:  # from far out the way back is long
+                    move /= 2
+                return self._inside(x + move, *bounds)
         raise UnsupportedModelError(
             f"Cannot sample {self._names}: the log density is not finite at the start, nor anywhere found near it. "
             "`model.debug()` names the term at fault, and `initvals` can give another start."

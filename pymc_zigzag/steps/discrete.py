@@ -72,7 +72,7 @@ class DiscreteZigzag(DensityStep):
     """
 
     name = "discrete_zigzag"
-    stats_dtypes_shapes: ClassVar = {name: (dtype, []) for name, dtype in DiscreteTransition.stats.items()}
+    stats_dtypes_shapes: ClassVar[dict] = {name: (dtype, []) for name, dtype in DiscreteTransition.stats.items()}
     progress_stats: ClassVar = {"zigzag_events": "Events"}
 
     def __init__(

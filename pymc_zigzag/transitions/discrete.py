@@ -1,6 +1,5 @@
 """One draw of the discrete dynamics, and the tuning of its strides and time."""
 
-import numbers
 from typing import ClassVar
 
 import numpy as np
@@ -21,7 +20,7 @@ class DiscreteTransition:
     }
 
     def __init__(self, cyclic: bool, time: int | None, refresh: int | None, flip: float, precondition: bool) -> None:
-        if not (isinstance(flip, numbers.Real) and 0 <= flip <= 1):
+        if not (isinstance(flip, int | float | np.number) and 0 <= flip <= 1):
             raise ValueError(f"`flip` must be a probability, not {flip!r}.")
         self.cyclic, self.flip, self.precondition = bool(cyclic), float(flip), bool(precondition)
         self.time = None if time is None else check_count("time", time, 1)

@@ -94,7 +94,7 @@ class HarmonicTransition(ExactTransition):
         last = self._cache.get("plain")
         if last is not None and np.array_equal(last[0][1], free):
             free = last[0][1]  # walls that move need no new factorisation
-        plain = self.cached("plain", (precision, free), lambda *key: factorise(*key, np.zeros(free.size)))
+        plain = self.cached("plain", (precision, free), lambda *_: factorise(precision, free, np.zeros(free.size)))
         lengths = _TETHER * speeds * np.repeat(width, free.size // width.size)
         tethered = free if plain is None else (plain.variances > 4 * lengths**2) & self.precondition
         if plain is not None and not tethered.any():
