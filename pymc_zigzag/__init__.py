@@ -2,8 +2,10 @@
 
 from pymc_zigzag.distributions import CensoredMvNormal, Choice, MultivariateProbit, Threshold, TruncatedMvNormal
 from pymc_zigzag.errors import UnsupportedModelError
+from pymc_zigzag.explanation import explain
 from pymc_zigzag.sampling import sample
 from pymc_zigzag.steps.discrete import DiscreteZigzag
+from pymc_zigzag.steps.exact import MarkovianZigzag, ZigzagHMC, ZigzagNUTS
 from pymc_zigzag.targets.gaussian import Kronecker, TruncatedGaussian
 from pymc_zigzag.trajectories import Trajectory, hamiltonian_zigzag, record_trajectory
 
@@ -12,12 +14,16 @@ __all__ = [
     "Choice",
     "DiscreteZigzag",
     "Kronecker",
+    "MarkovianZigzag",
     "MultivariateProbit",
     "Threshold",
     "Trajectory",
     "TruncatedGaussian",
     "TruncatedMvNormal",
     "UnsupportedModelError",
+    "ZigzagHMC",
+    "ZigzagNUTS",
+    "explain",
     "hamiltonian_zigzag",
     "record_trajectory",
     "sample",

@@ -1,0 +1,112 @@
+"""What the exact steps find in a model, for a terminal or a notebook."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pymc.model import Model, modelcontext
+
+from pymc_zigzag.graph import Block
+from pymc_zigzag.graph.facts import evaluate
+from pymc_zigzag.graph.search import search
+
+
+class BlockSummary(NamedTuple):
+    variables: tuple[str, ...]
+    size: int
+    structure: str
+    walls: str
+    given: tuple[str, ...]  # the other variables on which its law depends
+
+
+@dataclass(frozen=True, repr=False)
+class Explanation:
+    """The `blocks` that a step takes by default, why each other variable is `left`, and any `notes`."""
+
+    blocks: list[BlockSummary]
+    left: dict[str, str]
+    notes: list[str]
+
+    def _rows(self) -> list[list[str]]:
+        return [
+            [", ".join(block.variables), f"{block.size:,}", block.structure, block.walls, ", ".join(block.given) or "-"]
+            for block in self.blocks
+        ]
+
+    def __repr__(self) -> str:
+        lines = [] if self.blocks else ["No block: no variable is Gaussian within walls."]
+        for name, *cells in self._rows():
+            lines += [f"Block {name}", *(f"  {label:<10} {cell}" for label, cell in zip(_LABELS, cells, strict=True))]
+        for heading, sentences in self._sections():
+            lines += [
+                heading,
+                *(textwrap.fill(s, 100, initial_indent="  ", subsequent_indent="    ") for s in sentences),
+            ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        def row(cells: list[str], tag: str) -> str:
+            return (
+                "<tr>" + "".join(f'<{tag} style="text-align: left">{html.escape(c)}</{tag}>' for c in cells) + "</tr>"
+            )
+
+        body = "".join(row(cells, "td") for cells in self._rows())
+        parts = [f"<table>{row(['block', *_LABELS], 'th')}{body}</table>" if body else "<p>No block was found.</p>"]
+        for heading, sentences in self._sections():
+            parts.append(f"<b>{heading}</b><ul>{''.join(f'<li>{html.escape(s)}</li>' for s in sentences)}</ul>")
+        return "".join(parts)
+
+    def _sections(self) -> list[tuple[str, list[str]]]:
+        left = [f"{name} {reason}" for name, reason in self.left.items()]
+        return [section for section in (("Left to other steps", left), ("Notes", self.notes)) if section[1]]
+
+
+_LABELS = ("size", "structure", "walls", "given")
+
+
+def explain(model: Model | None = None) -> Explanation:
+    """Show the blocks that an exact step takes when it is given no variables, and why it leaves the others.
+
+    Nothing is compiled or sampled, and a model with no block is no error.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default, the model of the enclosing `with`.
+
+    Returns
+    -------
+    Explanation
+        It prints itself in a terminal and in a notebook. Its `blocks` have the fields `variables`, `size`, `structure`,
+        `walls` and `given`; `left` maps the name of each other variable to the reason; `notes` lists any warnings.
+    """
+    model = modelcontext(model)
+    try:
+        found = search(model)
+    except (NotImplementedError, RuntimeError, ValueError) as error:
+        reason = f"was not examined, since PyMC cannot give the model's log density: {error}"
+        return Explanation([], {rv.name: reason for rv in model.free_RVs}, [])
+    left = {rv.name: found.left[rv.name] for rv in model.free_RVs if rv.name in found.left}
+    blocks, notes = [], found.penalties + found.moving
+    for block in found.blocks:
+        given = tuple(model.values_to_rvs[value].name for value in block.inputs)
+        blocks.append(BlockSummary(tuple(block.names), block.size, block.structure, _walls(block, found.start), given))
+    return Explanation(blocks, left, notes)
+
+
+def _walls(block: Block, start: dict) -> str:
+    """Counted at the model's initial point."""
+    if not block.wall_terms:
+        return "none"
+    lower, upper, b = evaluate([block.arrays.lower, block.arrays.upper, block.arrays.b], dict(start))
+    lower, upper = lower[block.layout.places], upper[block.layout.places]
+    free = lower != upper
+    counts = {
+        ("bound", "bounds"): np.isfinite([lower[free], upper[free]]).sum(),
+        ("linear inequality", "linear inequalities"): np.isfinite(b).sum(),
+        ("fixed entry", "fixed entries"): (~free).sum(),
+    }
+    words = [f"{count:,} {noun[int(count > 1)]}" for noun, count in counts.items() if count] or ["none at the start"]
+    return f"{', '.join(words)}, from {', '.join(block.wall_terms)}"

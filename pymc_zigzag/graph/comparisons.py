@@ -1,0 +1,173 @@
+"""Comparisons as half-spaces. A side that is not affine is unwrapped, one operation at a time, into comparisons that are."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_zigzag.graph import conditions, ops
+from pymc_zigzag.graph.conditions import among, both, either, every, some
+from pymc_zigzag.graph.context import Condition, Context, HalfSpaces, UnreadableError
+from pymc_zigzag.graph.forms import has_power
+from pymc_zigzag.graph.matrices import Matrix
+from pymc_zigzag.graph.ops import kind, real
+
+_TESTS: dict[str, Callable] = {"LT": pt.lt, "LE": pt.le, "GT": pt.gt, "GE": pt.ge, "EQ": pt.eq, "NEQ": pt.neq}
+_MIRRORED = {"LT": "GT", "LE": "GE", "GT": "LT", "GE": "LE"}
+NAMES = set(_TESTS)
+
+# Increasing functions, and their inverses. Beyond a function's range the inverse is infinite.
+_INVERSES: dict[str, Callable] = {
+    "Exp": lambda y: pt.log(pt.maximum(y, 0)),
+    "Sigmoid": lambda y: pt.log(pt.clip(y, 0, 1)) - pt.log1p(-pt.clip(y, 0, 1)),
+    "Tanh": lambda y: pt.arctanh(pt.clip(y, -1, 1)),
+    "Erf": lambda y: pt.erfinv(pt.clip(y, -1, 1)),
+}
+
+
+def compare(context: Context, comparison: Variable) -> Condition:
+    name, (a, b), shape = kind(comparison), comparison.owner.inputs, context.facts.shape(comparison)
+    with suppress(UnreadableError):
+        first, second = context.cases(a), context.cases(b)
+        pairs = [
+            (both(context, p, q) if context.depends(a) == context.depends(b) else p if context.depends(a) else q, u, v)
+            for p, u in zip(*first, strict=True)
+            for q, v in zip(*second, strict=True)
+        ]
+        return among(context, [case.over(shape) for case, _, _ in pairs], [_TESTS[name](u, v) for _, u, v in pairs])
+    if name in ("EQ", "NEQ"):
+        equal = both(context, context.condition(pt.le(a, b)), context.condition(pt.ge(a, b)))
+        return equal if name == "EQ" else ~equal
+    curved = [not context.is_affine(context.form(side)).all() for side in (a, b)]
+    for is_curved, side, test, other in zip(curved, (a, b), (name, _MIRRORED[name]), (b, a), strict=True):
+        if is_curved and (found := _unwrap(context, side, test, other)) is not None:
+            return found
+    low, high = (a, b) if name in ("LT", "LE") else (b, a)
+    below, above = (context.form(v).take(ops.spread(context.facts.shape(v), shape)) for v in (low, high))
+    return conditions.half_spaces(context, comparison, low, high, below + above.times(-1))
+
+
+def _unwrap(context: Context, side: Variable, test: str, other: Variable) -> Condition | None:
+    """`side test other`, with the last operation of `side` moved across or turned into logic."""
+    facts, name, inputs = context.facts, kind(side), side.owner.inputs
+    below = test in ("LT", "LE")
+
+    def ask(left: Variable, right: Variable = other, mirrored: bool = False) -> Condition:
+        return context.condition(_TESTS[_MIRRORED[test] if mirrored else test](left, right))
+
+    def extremum(largest: bool, *parts: Variable) -> Condition:
+        return (both if largest == below else either)(context, *map(ask, parts))
+
+    if name in ("Maximum", "Minimum"):
+        return extremum(name == "Maximum", *inputs)
+    if name == "Abs":
+        return extremum(True, inputs[0], -inputs[0])
+    if name == "Neg":
+        return ask(inputs[0], -real(other), mirrored=True)
+    if name == "SpecifyShape" or (name == "Cast" and (side.dtype == "float64" or inputs[0].dtype.startswith("int"))):
+        return ask(inputs[0])
+    if name in ("Add", "Sub"):
+        terms = list(inputs) if name == "Add" else [inputs[0], -real(inputs[1])]
+        curved = [term for term in terms if not context.is_affine(context.form(term)).all()]
+        if len(curved) == 1 and context.is_affine(context.form(other)).all():
+            return ask(curved[0], real(other) - pt.add(real(0), *(term for term in terms if term is not curved[0])))
+    if name in ("Mul", "TrueDiv") and len(inputs) == 2:
+        inner, factor = inputs if name == "TrueDiv" or context.depends(inputs[0]) else inputs[::-1]
+        if (negative := facts.everywhere(factor < 0)) or facts.everywhere(factor > 0):
+            return ask(inner, real(other) / factor if name == "Mul" else real(other) * factor, mirrored=negative)
+    if not context.depends(other):
+        if name in _INVERSES:
+            return ask(inputs[0], _INVERSES[name](real(other)))
+        if has_power(context, side, 2):
+            return ask(abs(inputs[0]), pt.switch(other < 0, -np.inf, pt.sqrt(real(other))))
+    if name in ("Max", "Min", "Sum"):
+        axes = ops.reduced_axes(side)
+        fibres = inputs[0].dimshuffle([axis for axis in range(inputs[0].ndim) if axis not in axes] + list(axes))
+        last = tuple(range(side.ndim, fibres.ndim))
+        if name == "Sum":
+            return None if context.depends(other) else _count(context, fibres, last, test, real(other))
+        return (every if (name == "Max") == below else some)(context, ask(fibres, pt.expand_dims(other, last)), last)
+    if name in ("DimShuffle", "Subtensor") and (swapped := _move_inwards(context, side)) is not None:
+        return ask(swapped)
+    return None
+
+
+def _move_inwards(context: Context, side: Variable) -> Variable | None:
+    """The same tensor, with a transposition or a slice done before the operation that it now follows."""
+    inner, *rest = side.owner.inputs
+    name, op = kind(inner), side.owner.op
+    if inner.owner is None or any(map(context.depends, rest)) or ops.core(op) is not op:
+        return None
+    if ops.is_elementwise(inner) and len(inner.owner.outputs) == 1:
+        shape = context.facts.shape(inner)
+        whole = (v if context.facts.shape(v) == shape else pt.broadcast_to(v, shape) for v in inner.owner.inputs)
+        return inner.owner.op(*(op(v, *rest) for v in whole))
+    if kind(side) == "DimShuffle" and name == "DimShuffle":
+        order = inner.owner.op.new_order
+        return inner.owner.inputs[0].dimshuffle([axis if axis == "x" else order[axis] for axis in op.new_order])
+    if kind(side) == "DimShuffle" and name in ("Max", "Min", "Sum"):
+        [operand], axes = inner.owner.inputs, ops.reduced_axes(inner)
+        kept = [axis for axis in range(operand.ndim) if axis not in axes]
+        fibres = operand.dimshuffle([axis if axis == "x" else kept[axis] for axis in op.new_order] + list(axes))
+        return getattr(fibres, name.lower())(tuple(range(side.ndim, fibres.ndim)))
+    return None
+
+
+def _count(context: Context, fibres: Variable, last: ops.Shape, test: str, other: Variable) -> Condition | None:
+    """A sum of indicators over the `last` axes, compared with a constant."""
+    try:
+        levels = context.cases(fibres).values
+    except UnreadableError:
+        return None
+    if not all(context.facts.everywhere(pt.eq(level, 0) | pt.eq(level, 1)) for level in levels):
+        return None
+    each = context.condition(fibres)
+    length = int(np.prod([each.shape[axis] for axis in last]))
+    shape = np.broadcast_shapes(each.shape[: len(each.shape) - len(last)], context.facts.shape(other))
+    each = each.over(shape + each.shape[len(shape) :])
+    needed = pt.broadcast_to(pt.ceil(other) if test in ("GE", "LT") else pt.floor(other) + 1, shape)
+    needed = context.facts.flat(pt.switch(pt.isnan(needed), np.inf if test in ("GE", "GT") else 0, needed))
+    whole, one, middle = every(context, each, last), some(context, each, last), _ranked(context, each, shape, needed)
+    flat = needed > 0, needed <= length
+    routes = (
+        [(middle, flat[0] & flat[1])]
+        if middle
+        else [
+            (whole, pt.eq(needed, length)),
+            (one, pt.eq(needed, 1) & (length > 1)),
+            (conditions.unreadable(context, shape, conditions.UNION), (needed > 1) & (needed < length)),
+        ]
+    )
+
+    def side(truth: bool) -> Matrix:
+        parts = [Matrix.column(context.values(~flat[truth]), context.never)]
+        for route, where in routes:
+            if (weights := context.values(where)).scale.any():
+                parts.append(route.side(truth).scaled(weights))
+        return Matrix.total(parts[0].height, parts)
+
+    enough = Condition(shape, side)
+    return enough if test in ("GE", "GT") else ~enough
+
+
+def _ranked(context: Context, each: Condition, shape: ops.Shape, needed: Variable) -> Condition | None:
+    """That `needed` of some parallel half-spaces hold, as with cutpoints. That is the one with that rank."""
+    height, holds = int(np.prod(shape, dtype=int)), each.holds
+    groups = list(context.sort(holds))
+    if len(groups) != 1 or not height or (holds.counts != 1).any() or (holds.columns == context.never).any():
+        return None
+    [(spaces, members, weights)] = groups
+    if not isinstance(spaces, HalfSpaces) or not weights.is_numeric:
+        return None
+    members = members.reshape(height, -1)
+    first, all_ = spaces.slopes.take(np.repeat(members[:, 0], members.shape[1])), spaces.slopes.take(members.ravel())
+    if (first + all_.times(-1)).rows.size:
+        return None
+    limits = pt.switch(pt.isnan(spaces.limit), pt.switch(spaces.at_zero, np.inf, -np.inf), spaces.limit)[members]
+    rank = pt.clip(needed, 1, members.shape[1]).astype("int64") - 1
+    limit = -pt.sort(-limits, axis=1)[np.arange(height), rank]
+    at_zero, slopes = spaces.at_zero[members].sum(1) > rank, spaces.slopes.take(members[:, 0])
+    sides = {True: HalfSpaces(slopes, limit, at_zero), False: HalfSpaces(slopes.times(-1), -limit, ~at_zero)}
+    return Condition(shape, lambda truth: context.fresh(height, np.arange(height), sides[truth]))

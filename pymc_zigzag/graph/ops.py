@@ -1,0 +1,121 @@
+"""What PyTensor's operations are, by name: their modules and their fields differ between the releases we support."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Variable
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+
+Shape = tuple[int, ...]
+
+COPIES = {"Identity", "ViewOp", "DeepCopyOp", "SpecifyShape", "ZeroGrad", "DisconnectedGrad", "GradScale", "GradClip"}
+SCATTERS = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
+GATHERS = {"AdvancedSubtensor", "AdvancedSubtensor1"}
+_REARRANGEMENTS = GATHERS | {
+    *("DimShuffle", "Reshape", "JoinDims", "SplitDims", "Subtensor", "Alloc", "ExtractDiag", "Repeat", "Split")
+}
+
+
+def kind(variable: Variable) -> str:
+    """The name of the operation that made a variable: `Add` for a sum of tensors, `Sum` for one along axes."""
+    if variable.owner is None:
+        return ""
+    op = variable.owner.op
+    op = op.scalar_op if isinstance(op, Elemwise) else core(op)
+    name = type(op).__name__
+    # A user's own operation may bear a familiar name.
+    return name if type(op).__module__.startswith(("pytensor.", "pymc.")) else f"{name} (a custom operation)"
+
+
+def core(op: Any) -> Any:
+    return op.core_op if isinstance(op, Blockwise) else op
+
+
+def is_elementwise(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, Elemwise)
+
+
+def is_tensor(variable: Variable) -> bool:
+    return type(variable.type) is pt.TensorType
+
+
+def moved_inputs(variable: Variable) -> range:
+    """If each entry of the variable is a copy of an entry of some inputs, the positions of those inputs."""
+    name = kind(variable)
+    if name in _REARRANGEMENTS:
+        return range(1)
+    if name in SCATTERS and core(variable.owner.op).set_instead_of_inc:
+        return range(2)
+    if name in ("Join", "MakeVector"):
+        axis_is_input = name == "Join" and not hasattr(core(variable.owner.op), "axis")
+        return range(axis_is_input, len(variable.owner.inputs))
+    return range(0)
+
+
+def move_again(variable: Variable, replacements: Sequence[Variable]) -> Variable:
+    """The same movement of entries, applied to other float64 tensors of the same shapes."""
+    if kind(variable) == "MakeVector":
+        return pt.stack(list(replacements))
+    inputs, where = list(variable.owner.inputs), moved_inputs(variable)
+    inputs[where.start : where.stop] = replacements
+    return variable.owner.op.make_node(*inputs).outputs[variable.index]
+
+
+def reduced_axes(variable: Variable) -> Shape:
+    axis, ndim = variable.owner.op.axis, variable.owner.inputs[0].ndim
+    return tuple(range(ndim)) if axis is None else tuple(sorted(int(a) % ndim for a in np.atleast_1d(axis)))
+
+
+def places(shape: Shape) -> np.ndarray:
+    """Each entry's position in the raveled tensor."""
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+
+def spread(shape: Shape, over: Shape) -> np.ndarray:
+    """For each entry of a broadcast tensor, raveled, the position that it comes from."""
+    return np.broadcast_to(places(shape), over).ravel()
+
+
+def groups(shape: Shape, axes: Shape) -> np.ndarray:
+    """For each entry, raveled, the position that it goes to when `axes` are reduced."""
+    return spread(tuple(1 if axis in axes else length for axis, length in enumerate(shape)), shape)
+
+
+def real(tensor: Any) -> Variable:
+    """In float64. PyTensor stores small constants in narrow types, and would compute in those."""
+    return pt.as_tensor(np.asarray(tensor, float)) if not isinstance(tensor, Variable) else tensor.astype("float64")
+
+
+def pending(outputs: Iterable[Variable], memo: dict) -> list[Apply]:
+    """The nodes between the keys of `memo` and `outputs`, parents first."""
+    order, seen = [], set()
+    stack = [(variable, False) for variable in outputs]
+    while stack:
+        variable, ready = stack.pop()
+        if ready:
+            order.append(variable.owner)
+        elif variable not in memo and variable.owner is not None and variable.owner not in seen:
+            seen.add(variable.owner)
+            stack.append((variable, True))
+            stack.extend((parent, False) for parent in variable.owner.inputs)
+    return order
+
+
+def rebuild(
+    outputs: Sequence[Variable], memo: dict, rule: Callable[[Apply], Sequence[Variable] | None] | None = None
+) -> list[Variable]:
+    """The graph with the keys of `memo` replaced, and each node passed through `rule`. What is unchanged is shared."""
+    for node in pending(outputs, memo):
+        inputs = [memo.get(variable, variable) for variable in node.inputs]
+        same = all(new is old for new, old in zip(inputs, node.inputs, strict=True))
+        twin = node if same else node.clone_with_new_inputs(inputs, strict=False)
+        memo.update(zip(node.outputs, (rule(twin) if rule else None) or twin.outputs, strict=True))
+    return [memo.get(variable, variable) for variable in outputs]
+
+
+def skip_checks(node: Apply) -> list[Variable] | None:
+    """A rule for `rebuild`."""
+    return node.inputs[:1] if kind(node.outputs[0]) == "CheckParameterValue" else None
