@@ -3,9 +3,12 @@
 from pymc_zigzag.distributions import CensoredMvNormal, Choice, MultivariateProbit, Threshold, TruncatedMvNormal
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.explanation import explain
+from pymc_zigzag.likelihood.compute import compute_log_likelihood
 from pymc_zigzag.sampling import sample
 from pymc_zigzag.steps.discrete import DiscreteZigzag
 from pymc_zigzag.steps.exact import MarkovianZigzag, ZigzagHMC, ZigzagNUTS
+from pymc_zigzag.steps.harmonic import HarmonicHMC
+from pymc_zigzag.steps.midpoint import MidpointZigzag
 from pymc_zigzag.targets.gaussian import Kronecker, TruncatedGaussian
 from pymc_zigzag.trajectories import Trajectory, hamiltonian_zigzag, record_trajectory
 
@@ -13,8 +16,10 @@ __all__ = [
     "CensoredMvNormal",
     "Choice",
     "DiscreteZigzag",
+    "HarmonicHMC",
     "Kronecker",
     "MarkovianZigzag",
+    "MidpointZigzag",
     "MultivariateProbit",
     "Threshold",
     "Trajectory",
@@ -24,6 +29,7 @@ __all__ = [
     "ZigzagHMC",
     "ZigzagNUTS",
     "explain",
+    "compute_log_likelihood",
     "hamiltonian_zigzag",
     "record_trajectory",
     "sample",
