@@ -9,6 +9,7 @@ from pymc_zigzag.steps.discrete import DiscreteZigzag
 from pymc_zigzag.steps.exact import MarkovianZigzag, ZigzagHMC, ZigzagNUTS
 from pymc_zigzag.steps.harmonic import HarmonicHMC
 from pymc_zigzag.steps.midpoint import MidpointZigzag
+from pymc_zigzag.steps.split import ZigzagSplitHMC
 from pymc_zigzag.targets.gaussian import Kronecker, TruncatedGaussian
 from pymc_zigzag.trajectories import Trajectory, hamiltonian_zigzag, record_trajectory
 
@@ -28,6 +29,7 @@ __all__ = [
     "UnsupportedModelError",
     "ZigzagHMC",
     "ZigzagNUTS",
+    "ZigzagSplitHMC",
     "compute_log_likelihood",
     "explain",
     "hamiltonian_zigzag",

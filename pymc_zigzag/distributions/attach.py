@@ -154,5 +154,7 @@ def _start_inside(model: pm.Model, latent: Variable, cell: Cell, moving: bool) -
     node = LatentRV.build(draw, *cell).owner
     node.outputs[0], rv.owner, rv.index = rv, node, 0
     if moving and model.rvs_to_transforms[rv] is None:
+        # It now has the cutpoints for parents, and they may have been defined after it.
+        model.free_RVs.sort(key=lambda other: rv in ancestors([other]))
         del model.values_to_rvs[model.rvs_to_values[rv]]
         model.create_value_var(rv, transform=PlaceInCell(node.op.ndim_supp), default_transform=None)

@@ -12,6 +12,7 @@ from pytensor import shared
 from pytensor.graph.basic import Constant, Variable
 
 from pymc_zigzag.distributions.symbolic import check_broadcast, is_free, present_shape, real, specimen
+from pymc_zigzag.graph import Law, gaussian_law
 
 
 class GaussianRV(SymbolicRandomVariable):
@@ -36,6 +37,11 @@ class GaussianRV(SymbolicRandomVariable):
 @_support_point.register(GaussianRV)
 def _mean(op: GaussianRV, rv: Variable, rng: Variable, mu: Variable, *factors: Variable) -> Variable:
     return mu
+
+
+@gaussian_law.register(GaussianRV)
+def _law(op: GaussianRV, rng: Variable, mu: Variable, chol: Variable, rowchol: Variable | None = None) -> Law:
+    return Law(mu, chol=chol, rowchol=rowchol)
 
 
 @_logprob.register(GaussianRV)

@@ -12,6 +12,8 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_zigzag.graph import Law, gaussian_law, transform_range
+
 
 class LatentRV(SymbolicRandomVariable):
     """A variable with the law of `draw`, which starts in the cell between `lower` and `upper`.
@@ -35,6 +37,11 @@ class LatentRV(SymbolicRandomVariable):
 @_logprob.register(LatentRV)
 def _log_density(op: LatentRV, values: Any, draw: Variable, lower: Variable, upper: Variable, **kwargs: Any) -> Any:
     return _logprob(draw.owner.op, values, *draw.owner.inputs, **kwargs)
+
+
+@gaussian_law.register(LatentRV)
+def _law(op: LatentRV, draw: Variable, lower: Variable, upper: Variable) -> Law | None:
+    return gaussian_law(draw.owner.op, *draw.owner.inputs)
 
 
 @_support_point.register(LatentRV)
@@ -71,6 +78,11 @@ class PlaceInCell(Transform):
 
     def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
         return pt.log(self._frame(*inputs)[1]).sum(tuple(range(-self.ndim_supp, 0)))
+
+
+@transform_range.register(PlaceInCell)
+def _whole_line(transform: PlaceInCell, value: Variable, *inputs: Variable) -> list[Variable]:
+    return []
 
 
 class Replica(Op):

@@ -1,0 +1,1 @@
+"""Each row's likelihood, with its latents integrated out."""
