@@ -145,7 +145,9 @@ class ZigzagHMC(ExactStep):
         initial_point: Point | None = None,
         compile_kwargs: dict | None = None,
     ) -> None:
-        self._setup(vars, model, rng, initial_point, time=time, precondition=precondition, threads=threads, refresh=refresh)
+        self._setup(
+            vars, model, rng, initial_point, time=time, precondition=precondition, threads=threads, refresh=refresh
+        )
 
 
 class MarkovianZigzag(ExactStep):

@@ -29,4 +29,4 @@ class HarmonicHMC(ExactStep):
 
     name = "harmonic_hmc"
     transition = HarmonicTransition
-    stats_dtypes_shapes = declare(HarmonicTransition)
+    stats_dtypes_shapes = declare(HarmonicTransition.stats)
