@@ -1,0 +1,35 @@
+"""Compiled kernels on disk."""
+
+import numba
+
+from pymc_zigzag.dynamics import jit
+
+
+def double(x):
+    return 2 * x
+
+
+def test_a_kernel_works_where_no_cache_is_writable(monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr(jit, "_digest", lambda module: "stamp")
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    compiled = jit.entry(double)
+    assert compiled(2) == 4 and compiled.stats.cache_path is None
+
+
+def test_a_cached_kernel_is_dropped_when_a_module_that_it_imports_changes(monkeypatch, tmp_path):
+    (package := tmp_path / "package").mkdir()
+    (package / "caller.py").write_text("from package.callee import f\n")
+    monkeypatch.setattr(jit, "_PACKAGE", package)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(double, "__module__", "package.caller")
+    hits = []
+    for source in ("f = 1", "f = 1", "f = 2"):
+        (package / "callee.py").write_text(source)
+        jit._digest.cache_clear()
+        compiled = jit.entry(double)
+        compiled(2)
+        hits.append(sum(compiled.stats.cache_hits.values()))
+    assert hits == [0, 1, 0]
