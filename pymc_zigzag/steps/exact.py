@@ -5,7 +5,10 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from pymc.model import Model
+from pymc.sampling.mcmc import STEP_METHODS
+from pymc.step_methods.compound import Competence
 
+from pymc_zigzag.distributions import is_latent
 from pymc_zigzag.errors import RegionError, TargetError, UnsupportedModelError
 from pymc_zigzag.graph import Block, BlockReader, find_blocks
 from pymc_zigzag.steps.base import Point, Stats, ZigzagStep
@@ -112,6 +115,14 @@ class ZigzagNUTS(ExactStep):
     name = "zigzag_nuts"
     transition = NUTSTransition
     stats_dtypes_shapes = declare(NUTSTransition.stats)
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        """Only this package's latents are claimed, so importing it changes no other model's sampling."""
+        return Competence.IDEAL if is_latent(var) else Competence.INCOMPATIBLE
+
+
+STEP_METHODS.append(ZigzagNUTS)
 
 
 class ZigzagHMC(ExactStep):
