@@ -89,9 +89,7 @@ def main() -> None:
         model, binary = build_model(v, traits, gamma if fixed else None), phylogeny.is_binary(traits)
     except (OSError, ValueError) as error:
         parser.error(str(error))
-    print(
-        f"{len(v)} taxa, {binary.sum()} binary and {(~binary).sum()} continuous traits, {traits.isna().sum().sum()} missing"
-    )
+    print(f"{len(v)} taxa, {len(binary)} traits ({binary.sum()} binary), {traits.isna().sum().sum()} entries missing")
 
     name = "traits_latent" if fixed else "correlation"
     with model:

@@ -1,6 +1,6 @@
 """The two zigzags on a 1,024-dimensional AR(1) Gaussian, after Figure 1 of Nishimura, Zhang and Suchard (2024).
 
-Both start at x = -1 and make the same number of turns. Markovian zigzag diffuses; Hamiltonian zigzag crosses the target.
+Both start at x = -1 and make the same number of turns. Markovian zigzag diffuses; the other crosses the target.
 """
 
 import argparse

@@ -73,7 +73,7 @@ def sample(
     rngs, began = np.random.default_rng(random_seed).spawn(chains), perf_counter()
     transition.survey(plain)
     x = np.empty((chains, draws, plain.centre.size))
-    stats = {name: np.empty((chains, draws), dtype) for name, dtype in transition.stats.items()}
+    stats: dict[str, np.ndarray] = {name: np.empty((chains, draws), dtype) for name, dtype in transition.stats.items()}
     progress = create_simple_progress(progressbar=progressbar)
     with progress:
         bar = progress.add_task("Sampling", total=chains * (tune + draws))
@@ -119,7 +119,7 @@ def _run_chain(
     """The draws, and a record of statistics for each."""
     out = np.empty((draws, target.centre.size)) if out is None else out
     table = np.empty(draws, list(transition.stats.items()))
-    x, memory = transition.survey(target).centre, {}  # type: ignore[var-annotated]
+    x, memory = transition.survey(target).centre, dict[str, Any]()
     for i in range(-tune, draws):
         x, stats = transition(target, x, rng, memory, i < 0)
         if i >= 0:

@@ -20,6 +20,7 @@ class Workspace:
         self._target: Target | None = None
         self._speeds: np.ndarray | None = None
         self._engines: list[Engine] = []
+        self._shape: tuple[int, ...] = ()
 
     def inward(self, vector: np.ndarray) -> np.ndarray:
         """A copy in the kernels' order."""
@@ -58,8 +59,8 @@ class Workspace:
             speeds, reach = self.inward(speeds), np.empty(speeds.size)
             if matrix.size > SHORT_ROW:
                 update_reach(matrix, precision.count, speeds, reach, np.empty(matrix.groups))
-        vectors = map(self.inward, (target.centre, target.gradient, region.lower, region.upper))
-        return Problem(matrix, faces, *vectors, np.array(region.b, float), speeds, reach)  # type: ignore[call-arg]
+        centre, gradient, lower, upper = map(self.inward, (target.centre, target.gradient, region.lower, region.upper))
+        return Problem(matrix, faces, centre, gradient, lower, upper, np.array(region.b, float), speeds, reach)
 
     def engines(self, count: int) -> list[Engine]:
         """Memory for `count` threads, for the target last packed."""

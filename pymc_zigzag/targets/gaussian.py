@@ -103,7 +103,8 @@ def read_numbers(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        array = np.array(value.astype(float).filled(np.nan) if np.ma.isMaskedArray(value) else value, float, order="C")
+        unmasked = value.astype(float).filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+        array = np.array(unmasked, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be an array of real numbers: {error}.") from None
     if (bad := np.isnan(array) if infinite else ~np.isfinite(array)).any():

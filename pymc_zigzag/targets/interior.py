@@ -37,7 +37,7 @@ def rows_outside(region: Region, x: np.ndarray, count: int, strictly: bool) -> n
     else:
         rounding = 1e-12 * abs(x)
         inside = (region.lower <= x + rounding) & (x - rounding <= region.upper) & np.isfinite(x)
-    outside = ~inside.reshape(count, -1).all(1)
+    outside = np.logical_not(inside.reshape(count, -1).all(1))
     if region.b.size:
         A, x = region.A, np.where(np.isfinite(x), x, 0)
         margin = (region.magnitudes @ abs(x)) * (2 * _EPSILON * np.diff(A.indptr) if strictly else -1e-9)

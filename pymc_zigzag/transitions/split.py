@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,8 @@ class SplitTransition:
         workspace, vector = Workspace(), np.ones(1)
         problem = workspace.pack(UNIT_TARGET, vector)
         others = Parameters(0, 0, 0, 0, vector, True, vector, vector)
-        draw_split(problem, workspace.engines(1)[0], 1, others, Schedule(*[0.0] * 5, 0, 0.0, 0, 0), *[vector] * 4)
+        nothing = Schedule(1.0, 1.0, 1.0, 0.0, 1.0, segments=0, segment_time=1.0, singles=0, seed=0)
+        draw_split(problem, workspace.engines(1)[0], 1, others, nothing, *[vector] * 4)
 
     def __call__(
         self,
@@ -164,7 +165,7 @@ class SplitTransition:
 
 def _reading_from(problem: Problem, output: np.ndarray, changing: dict[str, int]) -> Problem:
     """The problem, with the arrays that change as views of `output`."""
-    views = dict(zip(changing, np.split(output, np.cumsum(list(changing.values()))), strict=False))
+    views: dict[str, Any] = dict(zip(changing, np.split(output, np.cumsum(list(changing.values()))), strict=False))
     of_matrix = {name: views.pop(name) for name in problem.matrix._fields if name in views}
     return problem._replace(matrix=problem.matrix._replace(**of_matrix), **views)
 

@@ -106,7 +106,7 @@ def _leapfrog(
 ) -> tuple[float, float, bool]:
     """Return the energy error, the cosine for `Report.onward`, and whether θ moved."""
     stride, scratch, step = parameters.stride, parameters.scratch, time / steps
-    r, force = scratch, shift(scratch, stride)
+    r = scratch  # the force follows it, and is copied with it
     new_r, new_force = shift(scratch, 2 * stride), shift(scratch, 3 * stride)
     new_theta, way = shift(scratch, 4 * stride), shift(scratch, 5 * stride)
     copy(r, new_r, 2 * stride)
