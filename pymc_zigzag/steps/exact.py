@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any, ClassVar
 
 from pymc.model import Model
-from pymc.sampling.mcmc import STEP_METHODS
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 
 from pymc_zigzag.distributions import is_latent
