@@ -98,6 +98,7 @@ def _substitute(a: np.ndarray, b: np.ndarray, lower: bool, b_ndim: int) -> np.nd
 
 
 def _as_written(node: Apply) -> Callable[..., Sequence[Any]]:
+    node = node.clone()  # making a thunk leaves notes on the node
     inputs, outputs = ([[None] for _ in variables] for variables in (node.inputs, node.outputs))
     storage = dict(zip([*node.inputs, *node.outputs], inputs + outputs, strict=True))
     inputs = [storage[variable] for variable in node.inputs]

@@ -111,7 +111,10 @@ def rebuild(
     for node in pending(outputs, memo):
         inputs = [memo.get(variable, variable) for variable in node.inputs]
         same = all(new is old for new, old in zip(inputs, node.inputs, strict=True))
-        twin = node if same else node.clone_with_new_inputs(inputs, strict=False)
+        if not hasattr(node, "clone_with_new_inputs"):  # PyTensor 3 freezes the nodes of inner graphs
+            twin = node.op.make_node(*inputs)
+        else:
+            twin = node if same else node.clone_with_new_inputs(inputs, strict=False)
         memo.update(zip(node.outputs, (rule(twin) if rule else None) or twin.outputs, strict=True))
     return [memo.get(variable, variable) for variable in outputs]
 
