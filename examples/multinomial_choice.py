@@ -30,7 +30,8 @@ def main() -> None:
         fare = pm.Data("fare", fares, dims=("trip", "mode"))
         # Choices show only differences between utilities, and not their scale.
         appeal, per_fare = pm.ZeroSumNormal("appeal", dims="mode"), pm.Normal("per_fare")
-        utility = pm.MvNormal("utility", appeal + per_fare * fare, COV, dims=("trip", "mode"))
+        extra = fare - fare.mean(axis=1, keepdims=True)  # the same model, and it mixes far better
+        utility = pm.MvNormal("utility", appeal + per_fare * extra, COV, dims=("trip", "mode"))
         zz.Choice("taken", utility, observed=taken)
         idata = pm.sample(options.draws, tune=min(options.draws, 500), var_names=["appeal", "per_fare"], random_seed=1)
     summary = az.summary(idata, var_names=["appeal", "per_fare"])
@@ -47,7 +48,7 @@ def main() -> None:
     for code, mode in enumerate(MODES):
         ax.plot(rail_fares, (predicted == code).mean(("chain", "draw")), "o-", label=mode)
     ax.set(xlabel="rail fare, with the others at 2.5", ylabel="predicted share of trips", ylim=(0, 1))
-    ax.legend()
+    ax.legend(loc="upper center", ncols=3)
     figure.savefig(options.output, dpi=150)
     print(f"Saved {options.output}")
 

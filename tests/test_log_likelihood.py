@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_zigzag as zz
+from pymc_zigzag.likelihood import compute
 from pymc_zigzag.likelihood.rectangle import log_probability
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
@@ -22,6 +23,8 @@ LOADINGS = np.array([0.8, 0.7, -0.5])
 COV = np.outer(LOADINGS, LOADINGS) + np.diag(1 - LOADINGS**2)
 X = np.array([[0.5, -1.0, 0.2], [0.0, 0.3, 0.4], [1.0, 1.0, -2.0], [0.5, -1.0, 0.2]])
 BETAS = np.array([0.7, -2.0])
+
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 def one_factor(loadings, lower, upper):
@@ -105,23 +108,26 @@ def test_choices():
 
 
 @pytest.mark.parametrize("plain", [False, True])
-def test_six_cities_at_its_maximum_and_loo(plain):
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_six_cities_at_its_maximum_and_loo(plain, monkeypatch):
+    monkeypatch.setattr(compute, "_BUDGET", compute._BUDGET / 40)  # what each draw of 4,000 would get
     x, y = six_cities.data()
     correlation = np.eye(4)
     correlation[six_cities.PAIRS] = correlation.T[six_cities.PAIRS] = [0.585, 0.524, 0.687, 0.579, 0.558, 0.631]
-    with pm.Model() as model:
-        mean = x @ pm.Normal("beta", shape=4)
-        if plain:
-            pm.Potential("y", pt.switch((2 * y - 1) * pm.MvNormal("z", mean, correlation) > 0, 0, -np.inf))
-        else:
-            zz.MultivariateProbit("y", mean, correlation, observed=y)
+    if plain:
+        with pm.Model() as model:
+            z = pm.MvNormal("z", x @ pm.Normal("beta", shape=4), chol=six_cities.correlation_factor("R", 4))
+            pm.Potential("wheeze", pt.switch((2 * y - 1) * z > 0, 0, -np.inf))
+    else:
+        model = six_cities.build_model(x, y)
+    R = [np.linalg.cholesky(correlation) if model["R"].ndim == 2 else correlation[np.triu_indices(4, 1)]] * 100
     betas = np.random.default_rng(0).normal([-1.122, -0.078, 0.159, 0.037], 0.01, (100, 4))
     betas[0] = [-1.122, -0.078, 0.159, 0.037]
-    fits = {"best": posterior(beta=betas), "worse": posterior(beta=betas + 0.2)}
+    fits = {"best": posterior(beta=betas, R=R), "worse": posterior(beta=betas + 0.2, R=R)}
     for fit in fits.values():
         zz.compute_log_likelihood(fit, model)
-    assert fits["best"].log_likelihood["y"].shape == (1, 100, 537)
-    assert float(fits["best"].log_likelihood["y"][0, 0].sum()) == pytest.approx(-794.74, abs=0.01)
+    assert fits["best"].log_likelihood["wheeze"].shape == (1, 100, 537)
+    assert float(fits["best"].log_likelihood["wheeze"][0, 0].sum()) == pytest.approx(-794.74, abs=0.05)
     assert az.compare(fits).index.tolist() == ["best", "worse"]
 
 

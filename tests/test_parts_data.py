@@ -17,6 +17,8 @@ COV = np.array([[1.0, 0.5], [0.5, 1.0]])
 COMPLETE, GAPPY = [[0, 1], [1, 1], [1, 0]], [[0, 1], [NAN, 1], [1, 0]]
 Y = np.array(COMPLETE)
 
+pytestmark = pytest.mark.usefixtures("interpreted")
+
 
 def recorded(build):
     with pm.Model(coords={"mode": ["car", "bus", "rail"]}) as model:

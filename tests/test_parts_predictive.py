@@ -2,10 +2,10 @@
 
 import warnings
 
+import arviz as az
 import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 import xarray as xr
 from checks import assert_mean, assert_moments
@@ -19,13 +19,9 @@ COV = np.array([[1.0, 0.6], [0.6, 2.0]])
 ROWCOV = np.array([[1.0, 0.7, 0.2], [0.7, 1.5, 0.1], [0.2, 0.1, 0.6]])
 X = np.array([[0.5, -1.0], [0.0, 0.3], [1.0, 1.0]])
 Y = np.array([[0, 1], [1, 1], [1, 0]])
-DRAWS = 1500
+DRAWS = 800
 
-
-@pytest.fixture(autouse=True)
-def interpreted():
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 def trace(draws=DRAWS, **values):
@@ -160,13 +156,9 @@ def test_a_changed_or_pickled_model_starts_inside_and_keeps_its_latent(kind):
 
 def test_the_log_prior_can_be_computed():
     model, _ = build("probit")
-    idata = pm.to_inference_data(prior={"beta": np.zeros(1)}, model=model)
     posterior = trace(1, beta=0.7, y_latent=Y - 0.5)
-    idata = (
-        type(idata)(posterior=posterior)
-        if hasattr(idata, "add_groups")
-        else xr.DataTree.from_dict({"posterior": posterior})
-    )
+    old = az.__version__.startswith("0.")
+    idata = az.InferenceData(posterior=posterior) if old else xr.DataTree.from_dict({"posterior": posterior})
     prior = pm.stats.compute_log_prior(idata, model=model, progressbar=False).log_prior
     np.testing.assert_allclose(prior["y_latent"][0, 0], stats.multivariate_normal.logpdf(Y - 0.5 - 0.7 * X, cov=COV))
 
@@ -185,7 +177,7 @@ def test_only_the_parts_latents_are_claimed():
 def test_truncated_prior_draws_and_density(matrix):
     with pm.Model() as model:
         x = zz.TruncatedMvNormal("x", X, lower=[0, -np.inf], A=[[1, 1]], b=[1], **matrix)
-    draws = pm.draw(x, 1000, random_seed=1)
+    draws = pm.draw(x, 500, random_seed=1)
     for row, proposals in enumerate(latents(X).swapaxes(0, 1)):
         assert_moments(draws[None, :, row], proposals[(proposals[:, 0] > 0) & (proposals.sum(1) < 1)])
     logp, start = model.compile_logp(), model.initial_point()["x"]

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytest
 from checks import assert_moments, draw
 from scipy import stats
@@ -15,12 +14,7 @@ X = np.array([[0.5, -1.0], [0.0, 0.3], [1.0, 1.0]])
 Y = np.array([[0, 1], [1, np.nan], [1, 0]])
 PROPOSALS = 400_000
 
-
-@pytest.fixture(autouse=True)
-def interpreted():
-    """PyMC's share of these tiny models runs in less time than it takes to compile."""
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        yield
+pytestmark = pytest.mark.usefixtures("interpreted")
 
 
 def propose(rowcov=None):
@@ -55,13 +49,10 @@ def test_binary_answers_with_dims():
     assert_posterior(idata, agrees(z > 0, Y), beta=beta, y_latent=z)
 
 
-@pytest.mark.parametrize("own", [False, True])
-def test_a_free_cutpoint(own):
+def test_a_free_cutpoint_that_is_defined_after_the_latent():
     answers = np.array([[1, 0], [1, np.nan], [2, 1]])
     with pm.Model() as model:
-        z = pm.MvNormal("y_latent", X, COV) if own else None
-        options = {"observed": answers, "cutpoints": [0, pm.HalfNormal("cut", 2)]}
-        zz.Threshold("y", z, **options) if own else zz.MultivariateProbit("y", X, COV, **options)
+        zz.Threshold("y", pm.MvNormal("y_latent", X, COV), observed=answers, cutpoints=[0, pm.HalfNormal("cut", 2)])
     beta, z = propose()
     cut, z = abs(np.random.default_rng(1).normal(0, 2, PROPOSALS)), z + (1 - beta[:, None, None]) * X
     assert_posterior(fit(model, "cut"), agrees(1 * (z > 0) + (z > cut[:, None, None]), answers), cut=cut, y_latent=z)

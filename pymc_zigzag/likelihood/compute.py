@@ -68,9 +68,12 @@ def _untransformed(model: pm.Model) -> pm.Model:
     starts = model.rvs_to_initial_values
     model.rvs_to_initial_values = dict.fromkeys(starts)
     try:
-        return remove_value_transforms(model)
+        copy = remove_value_transforms(model)
     finally:
         model.rvs_to_initial_values = starts
+    for rv in copy.free_RVs:
+        copy.rvs_to_values[rv].name = rv.name  # PyMC 6 makes R_cholesky of R_cholesky_corr__
+    return copy
 
 
 def _points(posterior: Any, inputs: Any) -> Iterator[dict[str, np.ndarray]]:
