@@ -9,7 +9,7 @@ import time
 
 import arviz as az
 import numpy as np
-import scipy.sparse
+from targets import autoregressive
 from threadpoolctl import threadpool_limits
 
 import pymc_zigzag as zz
@@ -23,11 +23,6 @@ WATCHED = 16
 
 def unstructured(size: int) -> np.ndarray:
     return np.corrcoef(np.random.default_rng(0).normal(size=(size, 2 * size)))
-
-
-def autoregressive(size: int, rho: float) -> scipy.sparse.sparray:
-    diagonal, beside = np.r_[1, np.full(size - 2, 1 + rho**2), 1], np.full(size - 1, -rho)
-    return scipy.sparse.diags_array([beside, diagonal, beside], offsets=(-1, 0, 1)) / (1 - rho**2)
 
 
 def measure(target: Target, method: str, draws: int, changing: bool = False) -> tuple[float, float]:

@@ -182,13 +182,13 @@ def test_arviz_summaries_and_plots(trace):
 
 
 def test_an_improper_block_is_refused():
-    with pm.Model(), pytest.raises(zz.UnsupportedModelError, match="level.*improper"):
+    with pm.Model(), pytest.raises(zz.UnsupportedModelError, match=r"level.*improper"):
         pm.HalfFlat("level", shape=2)
         zz.ZigzagNUTS()
 
 
 def test_an_empty_region_is_refused():
-    with pm.Model(), pytest.raises(zz.UnsupportedModelError, match="z.*floor.*ceiling.*empty"):
+    with pm.Model(), pytest.raises(zz.UnsupportedModelError, match=r"z.*floor.*ceiling.*empty"):
         z = pm.Normal("z", pm.Normal("mu"), shape=2)
         pm.Potential("floor", pt.switch(z > 1, 0, -np.inf))
         pm.Potential("ceiling", pt.switch(z.sum() < 1, 0, -np.inf))

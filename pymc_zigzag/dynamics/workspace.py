@@ -1,8 +1,5 @@
 """Keeps a target packed for the kernels, and repacks only what changed since the last draw."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import numpy as np
 
 from pymc_zigzag.dynamics.columns import update_reach
@@ -68,12 +65,7 @@ class Workspace:
             self._engines.append(new_engine(self._problem.matrix, self._problem.faces, self._stop))
         return self._engines[:count]
 
-    @contextmanager
-    def guard(self) -> Iterator[None]:
-        """If a kernel is interrupted, stop the other threads, and drop the engines, whose slots are half filled."""
-        try:
-            yield
-        except BaseException:
-            self._stop[0] = 1
-            self._engines, self._stop = [], np.zeros(1, np.int64)
-            raise
+    def abandon(self) -> None:
+        """After an interruption: stop the other threads, and drop the engines, whose slots are half filled."""
+        self._stop[0] = 1
+        self._engines, self._stop = [], np.zeros(1, np.int64)

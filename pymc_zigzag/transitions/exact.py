@@ -1,6 +1,7 @@
 """What the exact samplers share: a sound start, tuned scales, and a frame for thin targets."""
 
 import numbers
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
@@ -31,6 +32,15 @@ def check_count(name: str, value: int, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def warn_if_frequent(memory: Memory, happened: bool, share: float, message: str) -> None:
+    """Count one draw, and warn once in a chain if ten, and that `share` of all, had the trouble."""
+    draws, troubled, warned = memory.get("trouble", (0, 0, False))
+    draws, troubled = draws + 1, troubled + happened
+    if frequent := not warned and troubled >= max(10, share * draws):
+        warnings.warn(f"{troubled} of {draws} {message}", stacklevel=2)
+    memory["trouble"] = draws, troubled, warned or frequent
 
 
 def repair(target: Target, x: np.ndarray, centre: np.ndarray) -> np.ndarray:

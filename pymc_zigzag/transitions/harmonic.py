@@ -5,7 +5,6 @@ mean millions of bounces. Such coordinates are tethered: draw y ~ N(x, 1 / stiff
 truncated Gaussian with precision Φ + diag(stiffness). That is a Gibbs step on (x, y), so it is as exact as the rest.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +19,11 @@ from pymc_zigzag.targets.precision import Precision, RowsPrecision, require_dens
 from pymc_zigzag.targets.survey import Survey
 from pymc_zigzag.targets.target import Region, Target
 from pymc_zigzag.transitions.exact import ExactTransition, Stats
+from pymc_zigzag.transitions.threads import over_rows, thread_count
 from pymc_zigzag.transitions.tuning import Memory
 
 _JITTER = 0.3
 _TETHER = 3.0  # its length, in widths of the target; it adds at most 1 / (1 + 3²) to an autocorrelation
-_LEAST_FOR_A_THREAD = 2048  # coordinates
 
 
 class Factors(NamedTuple):
@@ -150,27 +149,21 @@ class HarmonicTransition(ExactTransition):
 
     def _oscillate(self, oscillators: Oscillators, rows: int) -> tuple[np.ndarray, int]:
         moved = np.empty(oscillators.noise.size)
-        threads = max(1, min(self.threads, rows, moved.size // _LEAST_FOR_A_THREAD))
+        threads = thread_count(self.threads, rows, moved.size)
         scratches = self.cached(
             "scratches",
             (oscillators.faces, oscillators.covariance),
             lambda faces, _: [new_scratch(oscillators.size, faces) for _ in range(threads)],
         )
 
-        def run(part: int) -> int:
-            return oscillate(oscillators, scratches[part], rows * part // threads, rows * (part + 1) // threads, moved)
+        def run(part: int, first: int, last: int) -> int:
+            return oscillate(oscillators, scratches[part], first, last, moved)
 
-        if threads == 1:
-            counts = [run(0)]
-        else:
-            with ThreadPoolExecutor(threads - 1) as pool:
-                try:
-                    others = [pool.submit(run, part) for part in range(1, threads)]
-                    counts = [run(0), *(other.result() for other in others)]
-                except BaseException:
-                    for scratch in self._cache.pop("scratches")[1]:
-                        scratch.stop[0] = 1
-                    raise
+        def stop() -> None:
+            for scratch in self._cache.pop("scratches")[1]:
+                scratch.stop[0] = 1
+
+        counts = over_rows(run, rows, threads, stop)
         if min(counts) < 0:
             raise EventLimitError(
                 f"One trajectory met over {MAX_BOUNCES:,} walls. Leave `time` and `precondition` at their defaults, "

@@ -1,7 +1,6 @@
 """Split HMC as a transition, with the tuning of its step, metric, time scales and lengths."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,7 +13,7 @@ from pymc_zigzag.dynamics.workspace import Workspace
 from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions import metric, tuning
-from pymc_zigzag.transitions.exact import UNIT_TARGET, ExactTransition, Stats
+from pymc_zigzag.transitions.exact import UNIT_TARGET, ExactTransition, Stats, warn_if_frequent
 from pymc_zigzag.transitions.split_moves import VECTORS, Parameters, Report, Schedule, draw_split
 from pymc_zigzag.transitions.step_size import start_averaging, step_size, update_averaging
 from pymc_zigzag.transitions.tuning import Memory
@@ -89,7 +88,7 @@ class SplitTransition:
             theta.size, stride, *handles, memory["root"].ndim == 2, root, aligned_zeros((VECTORS + 1) * stride)
         )
         new_theta, squares = np.append(theta, np.zeros(stride - theta.size)), np.zeros(theta.size)
-        with workspace.guard():
+        try:
             problem, engine = _reading_from(problem, output, coupling.changing), workspace.engines(1)[0]
             report = draw_split(
                 problem,
@@ -102,14 +101,17 @@ class SplitTransition:
                 np.empty(2 * x.size),
                 squares,
             )
+        except BaseException:
+            workspace.abandon()
+            raise
         new_x = workspace.outward(moving)
         if target.region.b.size and rows_outside(target.region, new_x, 1, strictly=True).any():
             new_theta, new_x = theta, x  # it ended within rounding of a face
         if tune:
             tuning.observe(tuned, x, new_x, own_speeds)
             self._learn(report, schedule, squares, memory)
-        elif report.diverged:
-            _count_divergence(memory)
+        else:
+            _count_divergences(report.diverged, memory)
         values = report.events, schedule.time, report.accept, report.diverged, schedule.step, report.leapfrogs
         return new_theta[: theta.size], new_x, dict(zip(self.stats, values, strict=True))
 
@@ -151,7 +153,7 @@ class SplitTransition:
         memory["draws"] += 1
         memory["window"]["squares"] += squares
         memory["window"]["gradients"] += schedule.segments + schedule.singles
-        update_averaging(memory["step"], self.target_accept - report.accept, most=1.5)
+        update_averaging(memory["step"], self.target_accept - report.accept, most=1.2)
         gain = max(0.03, memory["averaged"] ** -0.5 / 2)
         memory["half_orbit"] = min(max(memory["half_orbit"] * math.exp(gain * report.onward), 1.5), 30.0)
         # The gradient's squared jump grows like time² and then levels off; it is best stopped on the way.
@@ -170,11 +172,6 @@ def _reading_from(problem: Problem, output: np.ndarray, changing: dict[str, int]
     return problem._replace(matrix=problem.matrix._replace(**of_matrix), **views)
 
 
-def _count_divergence(memory: Memory) -> None:
-    memory["divergences"] = memory.get("divergences", 0) + 1
-    if memory["divergences"] == 10:
-        warnings.warn(
-            "ZigzagSplitHMC has diverged in 10 draws since tuning; see sample_stats['zigzag_diverging']. Raise "
-            "`target_accept`, or give hierarchical parameters a non-centred form.",
-            stacklevel=2,
-        )
+def _count_divergences(diverged: bool, memory: Memory) -> None:
+    cure = "Raise `target_accept`, or give hierarchical parameters a non-centred form."
+    warn_if_frequent(memory, diverged, 0.02, f"draws of ZigzagSplitHMC diverged. {cure}")

@@ -1,7 +1,5 @@
 """Zigzag-NUTS, Zigzag-HMC and Markovian zigzag as transitions."""
 
-import warnings
-from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
 import numpy as np
@@ -9,14 +7,14 @@ import numpy as np
 from pymc_zigzag.dynamics.streams import new_seed
 from pymc_zigzag.dynamics.workspace import Workspace
 from pymc_zigzag.targets.target import Target
-from pymc_zigzag.transitions.exact import ExactTransition, Stats, check_time
+from pymc_zigzag.transitions.exact import ExactTransition, Stats, check_time, warn_if_frequent
 from pymc_zigzag.transitions.rows import HMC, MARKOVIAN, NUTS, Plan, Totals, draw_rows
+from pymc_zigzag.transitions.threads import over_rows, thread_count
 from pymc_zigzag.transitions.tree import MAX_DEPTH, tree_memory
 from pymc_zigzag.transitions.tuning import Memory
 
 _JITTER = 0.4
 _MOST_REFRESHMENTS = 1e7
-_LEAST_FOR_A_THREAD = 2048  # coordinates; fewer are done before the thread has started
 
 
 class _ZigzagTransition(ExactTransition):
@@ -44,24 +42,16 @@ class _ZigzagTransition(ExactTransition):
         reversal = 0.05 * min(time / float(natural.max()), 1.0) if signs is not None else 0.0
         plan = Plan(self.method, rows, times, jitter, self.refresh, reversal, new_seed(rng))
         x, signs = workspace.inward(x), np.empty(x.size) if signs is None else signs
-        threads = max(1, min(self.threads, rows, x.size // _LEAST_FOR_A_THREAD))
+        threads = thread_count(self.threads, rows, x.size)
         engines = workspace.engines(threads)
         stride = engines[0].stride * (self.method == NUTS)
         trees = self.cached("trees", (engines[0], engines[-1]), lambda *_: [tree_memory(stride) for _ in engines])
 
-        def run(part: int) -> Totals:
-            first, last = rows * part // threads, rows * (part + 1) // threads
+        def run(part: int, first: int, last: int) -> Totals:
             return draw_rows(problem, engines[part], trees[part], plan, first, last, x, signs)
 
-        with workspace.guard():
-            if threads == 1:
-                totals = run(0)
-            else:
-                # No thread outlives a draw, so a fork finds none.
-                with ThreadPoolExecutor(threads - 1) as pool, workspace.guard():
-                    others = [pool.submit(run, part) for part in range(1, threads)]
-                    events, depths, cut_short = zip(run(0), *(other.result() for other in others), strict=True)
-                totals = Totals(sum(events), max(depths), sum(cut_short))
+        events, depths, cut_short = zip(*over_rows(run, rows, threads, workspace.abandon), strict=True)
+        totals = Totals(sum(events), max(depths), sum(cut_short))
         return workspace.outward(x), totals, {"zigzag_events": totals.events, "zigzag_time": time}
 
 
@@ -86,16 +76,12 @@ class NUTSTransition(_ZigzagTransition):
     ) -> tuple[np.ndarray, Stats]:
         x, stats = super().__call__(target, x, rng, memory, tune)
         if not tune:
-            draws = memory["draws"] = memory.get("draws", 0) + 1
-            memory["cut_short"] = memory.get("cut_short", 0) + stats["zigzag_reached_max_depth"]
-            if memory["cut_short"] >= max(10, draws / 10) and not memory.get("warned"):
-                memory["warned"] = True
-                cure = "Tune for longer, or give a `time`" if self.time is None else "Drop `time`, or give one"
-                warnings.warn(
-                    f"{memory['cut_short']} of {draws} zigzag trees reached the depth limit of {MAX_DEPTH}. The draws "
-                    f"are valid, but mix slowly. {cure} well above {stats['zigzag_time']:.3g}.",
-                    stacklevel=2,
-                )
+            cure = "Tune for longer, or give a `time`" if self.time is None else "Drop `time`, or give one"
+            message = (
+                f"zigzag trees reached the depth limit of {MAX_DEPTH}. The draws are valid, but mix slowly. "
+                f"{cure} well above {stats['zigzag_time']:.3g}."
+            )
+            warn_if_frequent(memory, stats["zigzag_reached_max_depth"], 0.1, message)
         return x, stats
 
 
