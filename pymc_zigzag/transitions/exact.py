@@ -34,13 +34,13 @@ def check_count(name: str, value: int, least: int) -> int:
     return int(value)
 
 
-def warn_if_frequent(memory: Memory, happened: bool, share: float, message: str) -> None:
-    """Count one draw, and warn once in a chain if ten, and that `share` of all, had the trouble."""
-    draws, troubled, warned = memory.get("trouble", (0, 0, False))
-    draws, troubled = draws + 1, troubled + happened
+def warn_if_frequent(memory: Memory, stats: Stats, flag: str, share: float, message: str) -> None:
+    """Count one draw, and warn once in a chain if ten, and that `share` of all, raised the `flag`."""
+    draws, troubled, warned = memory.get(flag, (0, 0, False))
+    draws, troubled = draws + 1, troubled + bool(stats[flag])
     if frequent := not warned and troubled >= max(10, share * draws):
         warnings.warn(f"{troubled} of {draws} {message}", stacklevel=2)
-    memory["trouble"] = draws, troubled, warned or frequent
+    memory[flag] = draws, troubled, warned or frequent
 
 
 def repair(target: Target, x: np.ndarray, centre: np.ndarray) -> np.ndarray:

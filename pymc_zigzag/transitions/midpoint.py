@@ -5,7 +5,6 @@ each coordinate's conditional scale is read from how far it runs between turns, 
 """
 
 import math
-import warnings
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from pymc_zigzag.dynamics.jit import Buffer, copy, entry, inline, raw, shift
 from pymc_zigzag.dynamics.lanes import padded
 from pymc_zigzag.dynamics.midpoint import Integrator, energy, leap, locate, midpoint_step
 from pymc_zigzag.dynamics.streams import exponential, new_seed, sign, start_stream
-from pymc_zigzag.transitions.exact import Stats
+from pymc_zigzag.transitions.exact import Stats, warn_if_frequent
 from pymc_zigzag.transitions.spread import gain, update_spread
 from pymc_zigzag.transitions.step_size import start_averaging, step_size, update_averaging
 from pymc_zigzag.transitions.tree import MAX_DEPTH, Outcome, no_u_turn, tree_memory
@@ -139,7 +138,8 @@ class MidpointTransition:
             shortfall = self.target_accept - stats["zigzag_acceptance"] if weighed else 0.0
             _tune(integrator, steps * outcome.leaves, tally[_BLOCKED], shortfall, memory)
         else:
-            _warn_of_trouble(stats, memory)
+            for flag, (share, trouble) in _TROUBLES.items():
+                warn_if_frequent(memory, stats, flag, share, f"midpoint zigzag trees {trouble}, or reparameterise.")
         return integrator.x, stats
 
 
@@ -162,12 +162,3 @@ _TROUBLES = {  # statistic: the share of draws that is let pass, and the warning
     "zigzag_diverging": (0.0, "diverged, so the draws may miss part of the posterior. Raise `target_accept`"),
     "zigzag_reached_max_depth": (0.1, f"reached the depth limit of {MAX_DEPTH}, so mixing is slow. Tune for longer"),
 }
-
-
-def _warn_of_trouble(stats: Stats, memory: Memory) -> None:
-    draws = memory["draws"] = memory.get("draws", 0) + 1
-    for name, (share, trouble) in _TROUBLES.items():
-        count = memory[name] = memory.get(name, 0) + int(stats[name])
-        if count >= max(10, share * draws) and not memory.get(f"warned of {name}"):
-            memory[f"warned of {name}"] = True
-            warnings.warn(f"{count} of {draws} midpoint zigzag trees {trouble}, or reparameterise.", stacklevel=2)

@@ -22,6 +22,7 @@ from pymc_zigzag.transitions.zigzag import HMCTransition
 _CROSSING = HMCTransition.relative_time  # the time to cross a row, once its width is folded into its speeds
 _CURVATURES = 8  # points in a window at which the curvature is measured
 _COMPARED = 10  # draws between changes of the zigzag's time
+_DIVERGED = "draws of ZigzagSplitHMC diverged. Raise `target_accept`, or use a non-centred form for hierarchies."
 
 
 class Coupling(NamedTuple):
@@ -110,10 +111,11 @@ class SplitTransition:
         if tune:
             tuning.observe(tuned, x, new_x, own_speeds)
             self._learn(report, schedule, squares, memory)
-        else:
-            _count_divergences(report.diverged, memory)
         values = report.events, schedule.time, report.accept, report.diverged, schedule.step, report.leapfrogs
-        return new_theta[: theta.size], new_x, dict(zip(self.stats, values, strict=True))
+        stats = dict(zip(self.stats, values, strict=True))
+        if not tune:
+            warn_if_frequent(memory, stats, "zigzag_diverging", 0.02, _DIVERGED)
+        return new_theta[: theta.size], new_x, stats
 
     def _follow_speeds(self, speeds: np.ndarray, width: np.ndarray, memory: Memory) -> None:
         """θ moves within a draw, so the speeds cannot follow it: they are an average over recent tuning draws."""
@@ -170,8 +172,3 @@ def _reading_from(problem: Problem, output: np.ndarray, changing: dict[str, int]
     views: dict[str, Any] = dict(zip(changing, np.split(output, np.cumsum(list(changing.values()))), strict=False))
     of_matrix = {name: views.pop(name) for name in problem.matrix._fields if name in views}
     return problem._replace(matrix=problem.matrix._replace(**of_matrix), **views)
-
-
-def _count_divergences(diverged: bool, memory: Memory) -> None:
-    cure = "Raise `target_accept`, or give hierarchical parameters a non-centred form."
-    warn_if_frequent(memory, diverged, 0.02, f"draws of ZigzagSplitHMC diverged. {cure}")

@@ -81,7 +81,7 @@ class NUTSTransition(_ZigzagTransition):
                 f"zigzag trees reached the depth limit of {MAX_DEPTH}. The draws are valid, but mix slowly. "
                 f"{cure} well above {stats['zigzag_time']:.3g}."
             )
-            warn_if_frequent(memory, stats["zigzag_reached_max_depth"], 0.1, message)
+            warn_if_frequent(memory, stats, "zigzag_reached_max_depth", 0.1, message)
         return x, stats
 
 
