@@ -94,9 +94,9 @@ class _Comparison:
                     i = self.rng.choice(near)
                     beyond.append(np.where(np.arange(x.size) == i, bound + sign * 0.01 * scales, x))
             for y in beyond:
-                if not np.array_equal(y, np.clip(y, region.lower, region.upper)) or _reach(region, x, y - x) < 0.995:
-                    if self.excess(y)[0] > -PENALTY / 2:
-                        return "the model allows a point beyond a wall"
+                outside = ((y < region.lower) | (y > region.upper)).any() or _reach(region, x, y - x) < 0.995
+                if outside and self.excess(y)[0] > -PENALTY / 2:
+                    return "the model allows a point beyond a wall"
         return None
 
 

@@ -1,4 +1,4 @@
-"""Comparisons as half-spaces. A side that is not affine is unwrapped, one operation at a time, into comparisons that are."""
+"""Comparisons as half-spaces. A side that is not affine is unwrapped, one operation at a time, until it is."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,16 +27,47 @@ _INVERSES: dict[str, Callable] = {
 }
 
 
+def is_binary(context: Context, tensor: Variable) -> bool:
+    """Whether it takes the values 0 and 1 only."""
+    with suppress(UnreadableError):
+        levels = [] if tensor.dtype == "bool" else context.cases(tensor).values
+        return all(context.facts.everywhere(pt.eq(level, 0) | pt.eq(level, 1)) for level in levels)
+    return False
+
+
+def _as_count(context: Context, side: Variable) -> Variable:
+    """Other spellings of a count of indicators, as a sum along an axis."""
+    if kind(side) == "SearchsortedOp" and len(side.owner.inputs) == 2:
+        cuts, latent = side.owner.inputs
+        if context.facts.everywhere(cuts[:-1] <= cuts[1:]):
+            return (pt.gt if side.owner.op.side == "left" else pt.ge)(latent[..., None], cuts).sum(-1)
+    terms, found = [side], []
+    while terms:
+        term = terms.pop()
+        is_sum = kind(term) == "Add" and term.dtype != "bool"
+        (terms if is_sum else found).extend(term.owner.inputs if is_sum else [term])
+    found = [term for term in found if not context.facts.everywhere(pt.eq(term, 0))]
+    if len(found) < 2 or not all(context.depends(term) and is_binary(context, term) for term in found):
+        return side
+    return pt.stack([pt.broadcast_to(pt.neq(term, 0), context.facts.shape(side)) for term in found], -1).sum(-1)
+
+
 def compare(context: Context, comparison: Variable) -> Condition:
     name, (a, b), shape = kind(comparison), comparison.owner.inputs, context.facts.shape(comparison)
-    with suppress(UnreadableError):
-        first, second = context.cases(a), context.cases(b)
-        pairs = [
-            (both(context, p, q) if context.depends(a) == context.depends(b) else p if context.depends(a) else q, u, v)
-            for p, u in zip(*first, strict=True)
-            for q, v in zip(*second, strict=True)
-        ]
-        return among(context, [case.over(shape) for case, _, _ in pairs], [_TESTS[name](u, v) for _, u, v in pairs])
+    if not (context.depends(a) and context.depends(b)):
+        mine, other = (a, b) if context.depends(a) else (b, a)
+        if (count := _as_count(context, mine)) is not mine:
+            return context.condition(_TESTS[name](*((count, b) if mine is a else (a, count))))
+        if context.facts.everywhere(pt.isinf(other)) and context.is_affine(context.form(mine)).all():
+            return conditions.constant(context, context.at_zero(comparison))
+        with suppress(UnreadableError):
+            cases = context.cases(mine)
+            marks = [_TESTS[name](*((level, b) if mine is a else (a, level))) for level in cases.values]
+            return among(context, [case.over(shape) for case in cases.conditions], marks)
+    else:
+        with suppress(UnreadableError):
+            difference = context.cases(real(a) - real(b))
+            return among(context, difference.conditions, [_TESTS[name](level, 0) for level in difference.values])
     if name in ("EQ", "NEQ"):
         equal = both(context, context.condition(pt.le(a, b)), context.condition(pt.ge(a, b)))
         return equal if name == "EQ" else ~equal
@@ -64,6 +95,10 @@ def _unwrap(context: Context, side: Variable, test: str, other: Variable) -> Con
         return extremum(name == "Maximum", *inputs)
     if name == "Abs":
         return extremum(True, inputs[0], -inputs[0])
+    if name == "Clip" and context.facts.everywhere(inputs[1] <= inputs[2]):
+        return ask(pt.minimum(pt.maximum(inputs[0], inputs[1]), inputs[2]))
+    if name == "Erfc":
+        return ask(pt.erf(inputs[0]), 1 - real(other), mirrored=True)
     if name == "Neg":
         return ask(inputs[0], -real(other), mirrored=True)
     if name == "SpecifyShape" or (name == "Cast" and (side.dtype == "float64" or inputs[0].dtype.startswith("int"))):
@@ -117,11 +152,7 @@ def _move_inwards(context: Context, side: Variable) -> Variable | None:
 
 def _count(context: Context, fibres: Variable, last: ops.Shape, test: str, other: Variable) -> Condition | None:
     """A sum of indicators over the `last` axes, compared with a constant."""
-    try:
-        levels = context.cases(fibres).values
-    except UnreadableError:
-        return None
-    if not all(context.facts.everywhere(pt.eq(level, 0) | pt.eq(level, 1)) for level in levels):
+    if not is_binary(context, fibres):
         return None
     each = context.condition(fibres)
     length = int(np.prod([each.shape[axis] for axis in last]))
@@ -136,7 +167,7 @@ def _count(context: Context, fibres: Variable, last: ops.Shape, test: str, other
         if middle
         else [
             (whole, pt.eq(needed, length)),
-            (one, pt.eq(needed, 1) & (length > 1)),
+            (one, pt.eq(needed, 1) & (needed < length)),
             (conditions.unreadable(context, shape, conditions.UNION), (needed > 1) & (needed < length)),
         ]
     )
@@ -155,12 +186,17 @@ def _count(context: Context, fibres: Variable, last: ops.Shape, test: str, other
 def _ranked(context: Context, each: Condition, shape: ops.Shape, needed: Variable) -> Condition | None:
     """That `needed` of some parallel half-spaces hold, as with cutpoints. That is the one with that rank."""
     height, holds = int(np.prod(shape, dtype=int)), each.holds
-    groups = list(context.sort(holds))
-    if len(groups) != 1 or not height or (holds.counts != 1).any() or (holds.columns == context.never).any():
+    if not height or (holds.counts != 1).any() or (holds.columns == context.never).any() or not holds.values.is_numeric:
         return None
-    [(spaces, members, weights)] = groups
-    if not isinstance(spaces, HalfSpaces) or not weights.is_numeric:
+    found = list(context.sort(holds))
+    if not all(isinstance(meaning, HalfSpaces) for meaning, _, _ in found):
         return None
+    spaces = HalfSpaces(
+        Matrix.stack([family.slopes.take(members) for family, members, _ in found]),
+        pt.concatenate([family.limit[members] for family, members, _ in found]),
+        pt.concatenate([family.at_zero[members] for family, members, _ in found]),
+    )
+    members = np.argsort(np.argsort(context.meaning_of(holds.columns), kind="stable"))
     members = members.reshape(height, -1)
     first, all_ = spaces.slopes.take(np.repeat(members[:, 0], members.shape[1])), spaces.slopes.take(members.ravel())
     if (first + all_.times(-1)).rows.size:

@@ -117,20 +117,30 @@ def _one_of(context: Context, a: Matrix, b: Matrix) -> Matrix:
     return _any(context, Matrix.stack([a, b]), np.tile(np.arange(a.height), 2), a.height)
 
 
+def possible(context: Context, case: Condition) -> Variable:
+    """False in the entries where constants alone rule the case out."""
+    ruled_out = case.holds.keep(case.holds.columns == context.never).row_sums()
+    return pt.eq(ruled_out.tensor(), 0).reshape(case.shape)
+
+
 def among(context: Context, cases: Sequence[Condition], chosen: Sequence[Variable]) -> Condition:
     """That the case which holds is a chosen one. Exactly one of the cases holds, in each entry."""
-    shape, count = cases[0].shape, len(cases)
+    shape = cases[0].shape
 
     def side(truth: bool) -> Matrix:
-        marks = [(pt.neq if truth else pt.eq)(mark, 0) for mark in chosen]
-        total = pt.add(*(mark.astype("int64") for mark in marks))
-        parts = [_flag(context, pt.eq(total, 0), context.never, shape)]
-        if count > 3:
-            parts.append(_union(context, (total > 1) & (total < count - 1), shape))
-        for case, mark in zip(cases, marks, strict=True):
-            uses = [(True, mark & pt.eq(total, 1))] + [(False, ~mark & pt.eq(total, count - 1))] * (count > 2)
-            for wanted, where in uses:
-                if (weights := context.values(where, shape)).scale.any():
+        good, bad = ([(pt.neq if t else pt.eq)(mark, 0) for mark in chosen] for t in (truth, not truth))
+        if len(cases) > 2:
+            masks = [possible(context, case) for case in cases]
+            good, bad = ([mark & mask for mark, mask in zip(marks, masks, strict=True)] for marks in (good, bad))
+        goods, bads = (pt.add(*(mark.astype("int64") for mark in marks)) for marks in (good, bad))
+        parts = [_flag(context, pt.eq(goods, 0), context.never, shape)]
+        if len(cases) > 3:
+            parts.append(_union(context, (goods > 1) & (bads > 1), shape))
+        # One good case has to hold, or else one bad case has to fail.
+        routes = [(True, good, pt.eq(goods, 1) & (bads > 0)), (False, bad, (goods > 1) & pt.eq(bads, 1))]
+        for wanted, marks, taken in routes[: 1 + (len(cases) > 2)]:
+            for case, mark in zip(cases, marks, strict=True):
+                if (weights := context.values(mark & taken, shape)).scale.any():
                     parts.append(case.side(wanted).scaled(weights))
         return Matrix.total(parts[0].height, parts)
 

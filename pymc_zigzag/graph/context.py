@@ -178,9 +178,13 @@ class Context(ABC):
         """A matrix in which each of `rows` is a fresh column."""
         return Matrix.of(height, rows, self.new_columns(rows.size, meaning) + np.arange(rows.size))
 
+    def meaning_of(self, columns: np.ndarray) -> np.ndarray:
+        """As a number, in the order of `sort`."""
+        return np.searchsorted(self._ends, columns, side="right")
+
     def sort(self, matrix: Matrix) -> Iterator[tuple[Any, np.ndarray, Values]]:
         """The entries in fresh columns, by meaning: their positions among that meaning's columns, and their values."""
-        group = np.searchsorted(self._ends, matrix.columns, side="right")
+        group = self.meaning_of(matrix.columns)
         for number in np.unique(group[matrix.columns > self.never]):
             mine = group == number
             yield self._meanings[number], matrix.columns[mine] - self._ends[number - 1], matrix.values[mine]

@@ -56,7 +56,7 @@ def _weigh(proof: Proof, offsets: Values, weights: Values) -> Values:
 def _pull_back(slopes: Matrix, vector: Values, size: int) -> Matrix:
     """slopesᵀ vector, as one column."""
     columns, column = np.unique(slopes.columns, return_inverse=True)
-    if vector.is_numeric and slopes.values.is_numeric or 2 * column.size <= slopes.height * columns.size:
+    if (vector.is_numeric and slopes.values.is_numeric) or 2 * column.size <= slopes.height * columns.size:
         return slopes.transposed(size) @ Matrix.column(vector)
     table = slopes.values.placed(slopes.rows * columns.size + column, slopes.height * columns.size)
     product = pt.dot(vector.tensor(), table.tensor().reshape((slopes.height, columns.size)))

@@ -130,8 +130,13 @@ class Facts:
         if isinstance(node.op, OpFromGraph) and not any(isinstance(v.type, RandomType) for v in node.inputs):
             inner = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
             return rebuild(node.op.inner_outputs, inner, self._simplify)
-        if name in ops.COPIES - {"SpecifyShape"}:
+        if name in ops.COPIES - {"SpecifyShape"} or (
+            name == "Sum" and not node.inputs[0].ndim and output.dtype == "float64" == node.inputs[0].dtype
+        ):
             return node.inputs[:1]
+        if name == "IfElse" and len(node.outputs) == 1 and is_tensor(output):
+            alike = len({self.shape(branch) for branch in node.inputs[1:]}) == 1
+            return [pt.switch(*node.inputs)] if alike and not any(map(self.shapers, node.inputs)) else None
         if name not in ("Shape", "Shape_i", "Second"):
             return None
         measured = node.inputs[0]

@@ -88,11 +88,10 @@ def _piecewise(context: Context, cases: Cases) -> Matrix:
     if len(levels) == 2:
         return _indicators(context, cases.conditions[0], context.values(_drop(*levels), shape))
     # Among several levels only the highest can be left standing, and the next says whether the others are walls.
-    stacked = pt.stack(levels)
-    top = stacked.max(0)
-    weights = pt.switch(
-        pt.eq(stacked.min(0), top), real(0), _drop(top, pt.switch(stacked < top, stacked, -np.inf).max(0))
-    )
+    stacked, real_cases = pt.stack(levels), pt.stack([conditions.possible(context, case) for case in cases.conditions])
+    top = pt.switch(real_cases, stacked, -np.inf).max(0)
+    lower = real_cases & pt.neq(stacked, top)
+    weights = pt.switch(lower.any(0), _drop(top, pt.switch(lower, stacked, -np.inf).max(0)), real(0))
     highest = conditions.among(context, cases.conditions, [pt.eq(level, top) for level in levels])
     return _indicators(context, highest, context.values(weights, shape), one_way=True)
 

@@ -1,6 +1,7 @@
 """Boolean tensors as conditions, and piecewise constant ones as cases."""
 
 from contextlib import suppress
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -10,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.graph import comparisons, conditions, linear, ops
 from pymc_zigzag.graph.conditions import among, both, either, every, some
 from pymc_zigzag.graph.context import Cases, Condition, Context, Opaque, UnreadableError
-from pymc_zigzag.graph.matrices import TooLargeError, require_fits
+from pymc_zigzag.graph.matrices import Matrix, TooLargeError, require_fits
 from pymc_zigzag.graph.ops import kind, real
 
 _MAX_CASES = 64
@@ -73,14 +74,24 @@ def read_cases(context: Context, variable: Variable) -> Cases:
     shape, inputs = facts.shape(variable), variable.owner.inputs if variable.owner else []
     if not context.pin(*facts.shapers(variable)):
         raise UnreadableError("has a shape that depends on a variable")
+    if variable.dtype == "bool" and ops.is_elementwise(variable) and _have_one_cut(context, inputs):
+        return elementwise_cases(context, variable)
     if variable.dtype == "bool" or _is_indicator(context, variable):
         return _two(context.condition(variable), variable.dtype)
+    if name == "Mul" and len(inputs) == 2 and not all(map(context.depends, inputs)):
+        factor, other = inputs if context.depends(inputs[1]) else inputs[::-1]
+        if comparisons.is_binary(context, other) and not context.facts.everywhere(pt.neq(factor, 0)):
+            # Where the factor is zero, this shows the first case to be impossible.
+            levels = [pt.broadcast_to(factor * _filled(level, shape, other.dtype), shape) for level in (1, 0)]
+            return Cases(_two(context.condition(variable), "bool").conditions, levels)
+    if name == "Sum":
+        return _summed(context, variable)
     if name == "Sign" and not is_piecewise(context, inputs[0]):
         signs = [context.condition(test(inputs[0], 0)) for test in (pt.gt, pt.lt, pt.eq)]
         return Cases(signs, [_filled(level, shape, variable.dtype) for level in (1, -1, 0)])
     if name == "Argmax" and len(axes := ops.reduced_axes(variable)) == 1:
         return _argmax(context, pt.moveaxis(inputs[0], axes[0], -1))
-    if name in ("Max", "Min") and _is_indicator(context, inputs[0]):
+    if name in ("Max", "Min") and comparisons.is_binary(context, inputs[0]):
         reduce = some if name == "Max" else every
         return _two(reduce(context, context.condition(inputs[0]), ops.reduced_axes(variable)), variable.dtype)
     if name == "SpecifyShape":
@@ -106,22 +117,42 @@ def _two(condition: Condition, dtype: str) -> Cases:
 
 def _is_indicator(context: Context, variable: Variable) -> bool:
     """Whether a product, or a movement of entries, takes the values 0 and 1 only, so that it needs two cases."""
+    moved = ops.moved_inputs(variable)
+    if not moved and kind(variable) not in ("Mul", "Prod"):
+        return False
+    inputs = [variable.owner.inputs[i] for i in moved] or variable.owner.inputs
+    # Keeping a single cut lets later operations see that their inputs vary together.
+    if kind(variable) == "Mul" and _have_one_cut(context, inputs):
+        return False
+    return all(comparisons.is_binary(context, tensor) for tensor in inputs)
 
-    def binary(tensor: Variable) -> bool:
-        if tensor.dtype == "bool":
-            return True
-        if context.depends(tensor) and not is_piecewise(context, tensor):
-            return False
-        levels = context.cases(tensor).values
-        return all(context.facts.everywhere(pt.eq(level, 0) | pt.eq(level, 1)) for level in levels)
 
-    if moved := ops.moved_inputs(variable):
-        return all(binary(variable.owner.inputs[i]) for i in moved)
-    return (
-        kind(variable) in ("Mul", "Prod", "Cast")
-        and all(map(binary, variable.owner.inputs))
-        and (kind(variable) != "Cast" or variable.owner.inputs[0].dtype == "bool")
-    )
+def _cut(cases: Cases) -> tuple[int, ...]:
+    """Equal for tensors that are cut by the very same conditions, and so vary together."""
+    return tuple(map(id, cases.conditions))
+
+
+def _have_one_cut(context: Context, tensors: list[Variable]) -> bool:
+    varying = list(filter(context.depends, tensors))
+    return all(is_piecewise(context, v) for v in varying) and len({_cut(context.cases(v)) for v in varying}) == 1
+
+
+def _summed(context: Context, variable: Variable) -> Cases:
+    """A sum along axes that the cut does not vary along, as with a one-hot code."""
+    cases, axes = context.cases(variable.owner.inputs[0]), ops.reduced_axes(variable)
+    whole, shape = cases.conditions[0].shape, context.facts.shape(variable)
+    into = ops.groups(whole, axes)
+    first = np.unique(into, return_index=True)[1]
+    needs = [case.holds for case in cases.conditions]
+    varies = any((need.take(first[into]) + need.times(-1)).rows.size for need in needs)
+    if not into.size or varies or context.first_obstacle(*needs):  # an opaque column does not tell entries apart
+        raise UnreadableError("is a sum of indicators")
+    cut = [Condition(shape, partial(_rows_of, case, first)) for case in cases.conditions]
+    return Cases(cut, [level.sum(axes).astype(variable.dtype) for level in cases.values])
+
+
+def _rows_of(condition: Condition, rows: np.ndarray, truth: bool) -> Matrix:
+    return condition.side(truth).take(rows)
 
 
 def elementwise_cases(context: Context, variable: Variable) -> Cases:
@@ -129,7 +160,7 @@ def elementwise_cases(context: Context, variable: Variable) -> Cases:
     if not ops.is_elementwise(variable) or len(variable.owner.outputs) > 1:
         raise UnreadableError(f"passes through `{kind(variable).lower()}`")
     shape, op, inputs = context.facts.shape(variable), variable.owner.op, variable.owner.inputs
-    if kind(variable) == "Switch" and context.depends(inputs[0]):
+    if kind(variable) == "Switch" and context.depends(inputs[0]) and not _have_one_cut(context, inputs):
         test = context.condition(inputs[0]).over(shape)
         found = [
             (both(context, side, case) if len(cases.values) > 1 else side, level.astype(variable.dtype))
@@ -138,14 +169,13 @@ def elementwise_cases(context: Context, variable: Variable) -> Cases:
         ]
     else:
         parts = [context.cases(parent) for parent in inputs]
-        # Inputs that are cut by the very same conditions vary together.
-        cuts = {tuple(map(id, part.conditions)): part.conditions for part in parts if len(part.values) > 1}
+        cuts = {_cut(part): part.conditions for part in parts if len(part.values) > 1}
         if np.prod([float(len(cut)) for cut in cuts.values()]) > max(_MAX_CASES, *map(len, cuts.values()), 0):
             raise UnreadableError("is cut into too many pieces")
         found = []
         for choice in product(*(range(len(cut)) for cut in cuts.values())):
             picked = dict(zip(cuts, choice, strict=True))
-            levels = [part.values[picked.get(tuple(map(id, part.conditions)), 0)] for part in parts]
+            levels = [part.values[picked.get(_cut(part), 0)] for part in parts]
             case = [cut[picked[key]] for key, cut in cuts.items()] or [parts[0].conditions[0]]
             found.append((case[0].over(shape) if len(case) == 1 else both(context, *case).over(shape), op(*levels)))
     return Cases([case for case, _ in found], [pt.broadcast_to(level, shape) for _, level in found])

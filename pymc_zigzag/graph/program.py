@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.facts import Facts, evaluate, is_data
 from pymc_zigzag.graph.numeric import as_function
 from pymc_zigzag.graph.ops import is_tensor, pending, rebuild
 
-MAX_INTERPRETED = 40  # NumPy runs a graph of this many nodes in less time than a draw takes, and compiles nothing
+# NumPy runs a graph of up to this many nodes. Compiling takes seconds, which a toy model's run would not win back.
+MAX_INTERPRETED = 40
+_MAX_IN_EARNEST = 6
 _LARGE = 1000  # numba would copy a constant of this size into its machine code
 
 
 class Program:
     """What depends on data alone is computed by `refresh`, and only the rest at each call."""
 
-    def __init__(self, outputs: Sequence[Variable]) -> None:
+    def __init__(self, outputs: Sequence[Variable], *, toy: bool = True) -> None:
         facts = Facts({})
         leaves = frozenset().union(*map(facts.leaves, outputs))
         self.inputs = sorted((leaf for leaf in leaves if not is_data(leaf)), key=lambda leaf: leaf.name)
@@ -30,16 +32,8 @@ class Program:
         used = dict.fromkeys(variable for node in nodes for variable in node.inputs)
         self._fixed = [variable for variable in used if all(map(is_data, facts.leaves(variable)))]
         self._nodes, self._function = nodes, None
-        if len(nodes) > MAX_INTERPRETED:
-            self._fixed = [
-                v
-                for v in self._fixed
-                if is_tensor(v)
-                and facts.leaves(v)
-                or isinstance(v, Constant)
-                and is_tensor(v)
-                and v.data.size >= _LARGE
-            ]
+        if len(nodes) > (MAX_INTERPRETED if toy else _MAX_IN_EARNEST):
+            self._fixed = [v for v in self._fixed if is_tensor(v) and (facts.leaves(v) or facts.size(v) >= _LARGE)]
             twins = [variable.type() for variable in self._fixed]
             graph = rebuild(moving, dict(zip(self._fixed, twins, strict=True)))
             self._function = compile_graph([*self.inputs, *twins], graph, mode="NUMBA", on_unused_input="ignore")

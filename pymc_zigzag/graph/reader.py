@@ -14,6 +14,7 @@ from pymc_zigzag.targets.target import Target
 
 Point = Mapping[str, np.ndarray]
 
+TOY = 200  # a block with fewer entries
 _FAR = 700.0  # stands for an infinite transformed value; its exponential is still a number
 
 
@@ -23,7 +24,8 @@ class BlockReader:
     def __init__(self, block: Block) -> None:
         self.block = block
         arrays, facts = block.arrays, Facts({})
-        self._arrays = Program([*arrays.precision, *arrays[1:], *(guard.holds for guard in block.guards)])
+        outputs = [*arrays.precision, *arrays[1:], *(guard.holds for guard in block.guards)]
+        self._arrays = Program(outputs, toy=block.size < TOY)
         self._backward, self._forward = Program(block.backward), Program(block.forward)
         self._parts = len(arrays.precision)
         self._needs = [

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.facts import Facts, evaluate, is_data
 from pymc_zigzag.graph.laws import Gaussian, Law, as_gaussian, gaussian_law
-from pymc_zigzag.graph.ops import kind, rebuild, real
+from pymc_zigzag.graph.ops import kind, real, rebuild
 from pymc_zigzag.graph.ranges import transform_range
 
 
@@ -51,7 +51,7 @@ class ModelTerms:
     """Built once for a model, however many blocks are tried."""
 
     def __init__(self, model: Model) -> None:
-        self.facts = Facts(_start(model))
+        self.facts = Facts(initial_point(model))
         self.data: set[Variable] = set()  # shapes are constants here, so none of these may change its shape
         self._own = {
             rv: value if model.rvs_to_transforms.get(rv) is None else rv.type(rv.name)
@@ -129,7 +129,7 @@ class ModelTerms:
         )
 
 
-def _start(model: Model) -> dict[Variable, np.ndarray]:
+def initial_point(model: Model) -> dict[Variable, np.ndarray]:
     """PyMC's initial point, without compiling it."""
     if not model.free_RVs:
         return {}
