@@ -199,6 +199,12 @@ def test_a_given_time_is_used_as_it_is(method):
     assert steps.max() < (2**10 if method == "nuts" else 1 + 1e-9)
 
 
+def test_a_frozen_row_ends_its_tree_at_once():
+    target = zz.TruncatedGaussian(np.zeros((2, 2)), np.eye(2), lower=[[1], [0]], upper=[[1], [np.inf]])
+    result = run(target, 50)
+    assert result.sample_stats["zigzag_tree_depth"].max() < 7 and (result.posterior["x"][:, :, 0] == 1).all()
+
+
 def test_tuning_stops():
     times = run(ORTHANT, 200).sample_stats["zigzag_time"]
     assert (times == times[:, :1].to_numpy()).all()

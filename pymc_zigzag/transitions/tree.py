@@ -34,7 +34,8 @@ def _turned(first: Buffer, last: Buffer, stride: int, first_sign: float) -> bool
         span = load(last, i) - load(first, i)
         at_first = at_first + span * load(first, stride + i)
         at_last = at_last + span * load(last, stride + i)
-    return first_sign * total(at_first) < 0 or total(at_last) < 0
+    # Zero counts, or a row with every coordinate frozen would never stop.
+    return first_sign * total(at_first) <= 0 or total(at_last) <= 0
 
 
 def no_u_turn(advance: Any) -> Any:
