@@ -56,8 +56,11 @@ class Facts:
         self._nonzero: dict[Variable, np.ndarray] = {}
         self._plain: dict[Variable, Variable] = {}
 
-    def assume(self, variable: Variable, value: np.ndarray) -> None:
-        self._values[variable] = value
+    def stand_in(self, placeholder: Variable, graph: Variable, always: bool) -> None:
+        """Give a placeholder a graph's shape, and its zeros too if that graph will `always` replace it."""
+        self._values[placeholder] = self.value(graph)
+        if always:
+            self._nonzero[placeholder] = self.nonzero(graph)
 
     def probes(self) -> list[dict[Variable, Any]]:
         """Memos for `evaluate`: at a point near the start, where nothing is zero by chance, and at the start."""
@@ -130,9 +133,8 @@ class Facts:
         if isinstance(node.op, OpFromGraph) and not any(isinstance(v.type, RandomType) for v in node.inputs):
             inner = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
             return rebuild(node.op.inner_outputs, inner, self._simplify)
-        if name in ops.COPIES - {"SpecifyShape"} or (
-            name == "Sum" and not node.inputs[0].ndim and output.dtype == "float64" == node.inputs[0].dtype
-        ):
+        sums_a_number = name == "Sum" and node.inputs[0].type == output.type and not output.ndim  # as in CAR
+        if name in ops.COPIES - {"SpecifyShape"} or sums_a_number:
             return node.inputs[:1]
         if name == "IfElse" and len(node.outputs) == 1 and is_tensor(output):
             alike = len({self.shape(branch) for branch in node.inputs[1:]}) == 1
@@ -191,7 +193,7 @@ def _shaping_inputs(node: Apply) -> list[Variable]:
         return node.inputs
     if name == "Subtensor" or name in ops.GATHERS:
         # An integer index leaves the shape alone; a mask or the end of a slice does not.
-        slices = [entry for entry in getattr(node.op, "idx_list", ()) if isinstance(entry, slice)]
+        slices = [entry for entry in getattr(ops.core(node.op), "idx_list", ()) if isinstance(entry, slice)]
         if all(entry == slice(None) for entry in slices):
             return [v for v in node.inputs[1:] if getattr(v.type, "dtype", "bool") == "bool"]
         return node.inputs[1:]

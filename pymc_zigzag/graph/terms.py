@@ -75,9 +75,10 @@ class ModelTerms:
             return Unknown(rv.name, value, value, value, value, None, None)
         inputs = rv.owner.inputs
         backward = self._in_own_space(transform.backward(value, *inputs))
-        self.facts.assume(own, self.facts.value(backward))
+        tests = transform_range(transform, own, *inputs)
+        self.facts.stand_in(own, backward, always=tests is None)
         log_jacobian = self._in_own_space(transform.log_jac_det(value, *inputs))
-        if (tests := transform_range(transform, own, *inputs)) is None:
+        if tests is None:
             return Unknown(rv.name, value, own, backward, value, log_jacobian, None)
         walls = self._in_own_space(pt.add(real(0), *(pt.switch(test, 0.0, -np.inf).sum() for test in tests)))
         forward = self._in_own_space(transform.forward(own, *inputs))
