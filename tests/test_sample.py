@@ -60,6 +60,14 @@ def test_a_polytope_with_bounds_and_a_frozen_coordinate(method, precondition):
     assert_moments(x[..., :3], reference)
 
 
+@zigzags
+def test_many_short_rows(method):
+    mean, cov = np.linspace(-1, 1, 22).reshape(11, 2), np.array([[1, 0.7], [0.7, 2]])
+    x = draws_of({"mean": mean, "cov": cov, "lower": [0, -np.inf], "upper": [np.inf, 1]}, method, 1500)
+    for row, centre in enumerate(mean):
+        assert_moments(x[:, :, row], rejection(centre, cov, lambda x: (x - [0, 1]) * [1, -1] > 0, 50_000))
+
+
 def long_target(layout):
     """Sixty coordinates, enough for windows, and few enough walls for rejection sampling."""
     left, right = 0.6 ** abs(np.subtract.outer(np.arange(20), np.arange(20))), 0.7 * np.eye(3) + 0.3

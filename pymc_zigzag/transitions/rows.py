@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from pymc_zigzag.dynamics.abreast import fits_abreast, move_abreast
+from pymc_zigzag.dynamics.abreast import move_abreast
 from pymc_zigzag.dynamics.events import System, spend
 from pymc_zigzag.dynamics.jit import Buffer, copy, entry, inline, raw, shift
 from pymc_zigzag.dynamics.lanes import WIDTH, load, store
@@ -17,7 +17,6 @@ NUTS, HMC, MARKOVIAN = range(3)
 
 class Plan(NamedTuple):
     method: int
-    rows: int
     times: Buffer  # by row; jittered in place
     jitter: float  # a time is scaled by up to 1 ± this, lest it resonate with a box
     refresh: float  # HMC redraws the momentum's magnitudes at this interval
@@ -75,16 +74,11 @@ def _reverse(state: State, into: State, stride: int) -> None:
 def draw_rows(
     problem: Problem, engine: Engine, tree: Buffer, plan: Plan, first: int, last: int, x: Buffer, signs: Buffer
 ) -> Totals:
-    """Update rows `first` to `last` of x in place. Markovian zigzag keeps its `signs`; to HMC they are scratch."""
+    """Update rows `first` to `last` of x in place. Markovian zigzag reads and updates its velocities' `signs`."""
     rows, memory = raw(problem), raw(engine)
     size, stride, stream = rows.matrix.size, memory.stride, memory.stream
     front, rear, chosen = memory.ends, shift(memory.ends, 5 * stride), shift(memory.ends, 10 * stride)
     state, events, depth, cut_short = state_at(front, stride), 0, 0, 0
-    if plan.method == HMC and plan.refresh == math.inf and fits_abreast(rows, plan.rows):
-        for row in range(first, last):
-            _begin_draw(plan, row, stream)
-            draw_momentum(rows.speeds, raw(signs), row * size, (row + 1) * size, stream)
-        return Totals(move_abreast(rows, memory, first, last, raw(x), raw(signs), raw(plan.times)), 0, 0)
     for row in range(first, last):
         system = row_system(rows, memory, row, plan.method == MARKOVIAN)
         position, kept = shift(raw(x), row * size), shift(raw(signs), row * size)
@@ -113,3 +107,13 @@ def draw_rows(
                 kept[i] = math.copysign(1.0, state.v[i])
         events += memory.counts[EVENTS]
     return Totals(events, depth, cut_short)
+
+
+@entry
+def draw_abreast(problem: Problem, engine: Engine, plan: Plan, first: int, last: int, x: Buffer, p: Buffer) -> Totals:
+    """As `draw_rows`, for HMC on rows that fit abreast. `p` is scratch."""
+    rows, size, stream = raw(problem), problem.matrix.size, raw(engine.stream)
+    for row in range(first, last):
+        _begin_draw(plan, row, stream)
+        draw_momentum(rows.speeds, raw(p), row * size, (row + 1) * size, stream)
+    return Totals(move_abreast(rows, raw(engine), first, last, raw(x), raw(p), raw(plan.times)), 0, 0)

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from pymc_zigzag.dynamics.abreast import fits_abreast
 from pymc_zigzag.dynamics.streams import new_seed
 from pymc_zigzag.dynamics.workspace import Workspace
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.exact import ExactTransition, Stats, check_time, warn_if_frequent
-from pymc_zigzag.transitions.rows import HMC, MARKOVIAN, NUTS, Plan, Totals, draw_rows
+from pymc_zigzag.transitions.rows import HMC, MARKOVIAN, NUTS, Plan, Totals, draw_abreast, draw_rows
 from pymc_zigzag.transitions.threads import over_rows, thread_count
 from pymc_zigzag.transitions.tree import MAX_DEPTH, tree_memory
 from pymc_zigzag.transitions.tuning import Memory
@@ -40,14 +41,17 @@ class _ZigzagTransition(ExactTransition):
             raise ValueError(f"`refresh` = {self.refresh} is too short for a time of {time:.3g}. Use MarkovianZigzag.")
         # Where Φ is flat nothing else is random, and Markovian zigzag would stay on one billiard path.
         reversal = 0.05 * min(time / float(natural.max()), 1.0) if signs is not None else 0.0
-        plan = Plan(self.method, rows, times, jitter, self.refresh, reversal, new_seed(rng))
+        plan = Plan(self.method, times, jitter, self.refresh, reversal, new_seed(rng))
         x, signs = workspace.inward(x), np.empty(x.size) if signs is None else signs
         threads = thread_count(self.threads, rows, x.size)
         engines = workspace.engines(threads)
         stride = engines[0].stride * (self.method == NUTS)
         trees = self.cached("trees", (engines[0], engines[-1]), lambda *_: [tree_memory(stride) for _ in engines])
+        abreast = self.method == HMC and self.refresh == np.inf and fits_abreast.py_func(problem, rows)
 
         def run(part: int, first: int, last: int) -> Totals:
+            if abreast:
+                return draw_abreast(problem, engines[part], plan, first, last, x, signs)
             return draw_rows(problem, engines[part], trees[part], plan, first, last, x, signs)
 
         events, depths, cut_short = zip(*over_rows(run, rows, threads, workspace.abandon), strict=True)
