@@ -85,7 +85,7 @@ def explain(model: Model | None = None) -> Explanation:
     model = modelcontext(model)
     try:
         found = search(model)
-    except (NotImplementedError, RuntimeError, ValueError) as error:
+    except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
         reason = f"was not examined, since PyMC cannot give the model's log density: {error}"
         return Explanation([], {rv.name: reason for rv in model.free_RVs}, [])
     left = {rv.name: found.left[rv.name] for rv in model.free_RVs if rv.name in found.left}

@@ -7,8 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from graph_oracle import COV, MEAN, assert_agrees, no_compilation, only_block, start  # noqa: F401
-from pytensor import shared
-from pytensor.ifelse import ifelse
+from pytensor import ifelse, shared
 from pytensor.raise_op import Assert
 
 from pymc_zigzag import UnsupportedModelError
@@ -46,6 +45,7 @@ ALLOWED = {
     "relu_is_zero": lambda z: pt.maximum(z, 0) <= 0,
     "relu_is_positive": lambda z: pt.maximum(z, 0) > 0,
     "margin": lambda z: z[0] - z[1:].max() > 0.1,
+    "min_above_max": lambda z: z[:2].min() > z[1:].max() - 1,
     "is_the_max": lambda z: pt.eq(z[1], z.max()),
     "argmax": lambda z: pt.eq(z.argmax(), 1),
     "argmin_of_data": lambda z: pt.eq(z.argmin(), data(2)),
@@ -120,6 +120,7 @@ NOT_WALLS = {
     "ball": (lambda z: wall((z**2).sum() < 400), "not flat"),
     "product_of_entries": (lambda z: wall(z[0] * z[1] > -400), "not flat"),
     "far_curve": (lambda z: wall(pt.sin(z / 100) < 0.9), "sin"),
+    "two_curves": (lambda z: wall(-pt.sin(z) < 2 * pt.cos(z) + 9), "sin|cos"),
     "relu": (lambda z: pt.switch(z > 40, z, 0), "switch"),
     "far_step": (lambda z: pt.switch(z > 40, -9999.0, 0), "finite step"),
     "shrunk_penalty": (lambda z: pt.switch(z > 40, -1e6, 0) / 1e3, "finite step"),
@@ -163,7 +164,7 @@ def test_likelihood(name):
 def test_look_alike_is_refused(name):
     potential, reason = NOT_WALLS[name]
     model = gaussian_with(lambda z: pm.Potential("culprit", potential(z)))
-    with pytest.raises(UnsupportedModelError, match=f"z is not Gaussian.*in culprit it .*{reason}"):
+    with pytest.raises(UnsupportedModelError, match=f"z is not Gaussian.*in culprit it .*({reason})"):
         find_blocks(model)
 
 

@@ -41,7 +41,7 @@ def _as_count(context: Context, side: Variable) -> Variable:
         cuts, latent = side.owner.inputs
         if context.facts.everywhere(cuts[:-1] <= cuts[1:]):
             return (pt.gt if side.owner.op.side == "left" else pt.ge)(latent[..., None], cuts).sum(-1)
-    terms, found = [side], []
+    terms, found = [side], list[Variable]()
     while terms:
         term = terms.pop()
         is_sum = kind(term) == "Add" and term.dtype != "bool"
@@ -73,14 +73,15 @@ def compare(context: Context, comparison: Variable) -> Condition:
         return equal if name == "EQ" else ~equal
     curved = [not context.is_affine(context.form(side)).all() for side in (a, b)]
     for is_curved, side, test, other in zip(curved, (a, b), (name, _MIRRORED[name]), (b, a), strict=True):
-        if is_curved and (found := _unwrap(context, side, test, other)) is not None:
+        # Between two curved sides operations cross one way only, or they would go back and forth for ever.
+        if is_curved and (found := _unwrap(context, side, test, other, side is a or not curved[0])) is not None:
             return found
     low, high = (a, b) if name in ("LT", "LE") else (b, a)
     below, above = (context.form(v).take(ops.spread(context.facts.shape(v), shape)) for v in (low, high))
     return conditions.half_spaces(context, comparison, low, high, below + above.times(-1))
 
 
-def _unwrap(context: Context, side: Variable, test: str, other: Variable) -> Condition | None:
+def _unwrap(context: Context, side: Variable, test: str, other: Variable, may_cross: bool) -> Condition | None:
     """`side test other`, with the last operation of `side` moved across or turned into logic."""
     facts, name, inputs = context.facts, kind(side), side.owner.inputs
     below = test in ("LT", "LE")
@@ -97,18 +98,18 @@ def _unwrap(context: Context, side: Variable, test: str, other: Variable) -> Con
         return extremum(True, inputs[0], -inputs[0])
     if name == "Clip" and context.facts.everywhere(inputs[1] <= inputs[2]):
         return ask(pt.minimum(pt.maximum(inputs[0], inputs[1]), inputs[2]))
-    if name == "Erfc":
+    if name == "Erfc" and may_cross:
         return ask(pt.erf(inputs[0]), 1 - real(other), mirrored=True)
-    if name == "Neg":
+    if name == "Neg" and may_cross:
         return ask(inputs[0], -real(other), mirrored=True)
     if name == "SpecifyShape" or (name == "Cast" and (side.dtype == "float64" or inputs[0].dtype.startswith("int"))):
         return ask(inputs[0])
-    if name in ("Add", "Sub"):
+    if name in ("Add", "Sub") and may_cross:
         terms = list(inputs) if name == "Add" else [inputs[0], -real(inputs[1])]
         curved = [term for term in terms if not context.is_affine(context.form(term)).all()]
-        if len(curved) == 1 and context.is_affine(context.form(other)).all():
+        if len(curved) == 1:
             return ask(curved[0], real(other) - pt.add(real(0), *(term for term in terms if term is not curved[0])))
-    if name in ("Mul", "TrueDiv") and len(inputs) == 2:
+    if name in ("Mul", "TrueDiv") and len(inputs) == 2 and may_cross:
         inner, factor = inputs if name == "TrueDiv" or context.depends(inputs[0]) else inputs[::-1]
         if (negative := facts.everywhere(factor < 0)) or facts.everywhere(factor > 0):
             return ask(inner, real(other) / factor if name == "Mul" else real(other) * factor, mirrored=negative)

@@ -66,7 +66,8 @@ class Layout:
         return Region(lower, upper, scipy.sparse.csr_array((faces, *self.face_pattern), (b.size, self.length)), b)
 
 
-class _Plan(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Plan:
     kind: Literal["rows", "kronecker", "sparse"]
     count: int
     length: int

@@ -125,7 +125,7 @@ def _common_atom(left: Matrix, right: Matrix, scale: np.ndarray) -> Values:
 
 def _numeric_product(left: Matrix, right: Matrix, products: int) -> Matrix:
     width = int(right.columns.max()) + 1
-    require_fits(min(products, np.count_nonzero(left.counts) * np.count_nonzero(np.bincount(right.columns))))
+    require_fits(min(products, int(np.count_nonzero(left.counts) * np.count_nonzero(np.bincount(right.columns)))))
     a = scipy.sparse.csr_array((left.values.scale, (left.rows, left.columns)), (left.height, right.height))
     b = scipy.sparse.csr_array((right.values.scale, (right.rows, right.columns)), (right.height, width))
     product = (a @ b).tocoo()

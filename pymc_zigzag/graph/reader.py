@@ -105,7 +105,7 @@ class BlockReader:
         except np.linalg.LinAlgError as error:
             raise TargetError(f"A matrix in the model cannot be factorised ({error}). Check the covariances.") from None
         self._data = {None: None} | {data: data.container.storage[0] for data in block.data_shapes}
-        self._checked = range(self._parts + 2)
+        self._checked = list(range(self._parts + 2))
         return [data for data in changed if data in self._arrays.data]
 
     def _build(self, inputs: list[Any], changed: list[Any], old: Target | None) -> Target:
