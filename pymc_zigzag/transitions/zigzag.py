@@ -23,15 +23,15 @@ class _ZigzagTransition(ExactTransition):
     relative_time: ClassVar[float]  # in units of the row's largest deviation
     refresh = np.inf
 
-    def _draw(
+    def move(
         self,
         target: Target,
         x: np.ndarray,
         speeds: np.ndarray,
         width: np.ndarray,
         rng: np.random.Generator,
-        signs: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, Totals, Stats]:
+        memory: Memory,
+    ) -> tuple[np.ndarray, Stats]:
         workspace, rows = self.cached("workspace", (), Workspace), target.precision.count
         problem = workspace.pack(target, speeds)
         natural = self.relative_time * width
@@ -40,9 +40,12 @@ class _ZigzagTransition(ExactTransition):
         if time > _MOST_REFRESHMENTS * self.refresh:
             raise ValueError(f"`refresh` = {self.refresh} is too short for a time of {time:.3g}. Use MarkovianZigzag.")
         # Where Φ is flat nothing else is random, and Markovian zigzag would stay on one billiard path.
-        reversal = 0.05 * min(time / float(natural.max()), 1.0) if signs is not None else 0.0
+        reversal = 0.05 * min(time / float(natural.max()), 1.0)
+        if self.method == MARKOVIAN and "signs" not in memory:
+            # The velocities carry over from draw to draw, so that the draws lie on one path.
+            memory["signs"] = rng.choice([-1.0, 1.0], x.size)
         plan = Plan(self.method, times, jitter, self.refresh, reversal, new_seed(rng))
-        x, signs = workspace.inward(x), np.empty(x.size) if signs is None else signs
+        x, signs = workspace.inward(x), memory.get("signs", np.empty(x.size))
         threads = thread_count(self.threads, rows, x.size)
         engines = workspace.engines(threads)
         stride = engines[0].stride * (self.method == NUTS)
@@ -55,25 +58,13 @@ class _ZigzagTransition(ExactTransition):
             return draw_rows(problem, engines[part], trees[part], plan, first, last, x, signs)
 
         events, depths, cut_short = zip(*over_rows(run, rows, threads, workspace.abandon), strict=True)
-        totals = Totals(sum(events), max(depths), sum(cut_short))
-        return workspace.outward(x), totals, {"zigzag_events": totals.events, "zigzag_time": time}
+        values = sum(events), time, max(depths), any(cut_short)
+        return workspace.outward(x), dict(zip(self.stats, values, strict=False))  # only NUTS declares the last two
 
 
 class NUTSTransition(_ZigzagTransition):
     method, relative_time = NUTS, 1.5
     stats: ClassVar = {**ExactTransition.stats, "zigzag_tree_depth": np.int64, "zigzag_reached_max_depth": np.bool_}
-
-    def move(
-        self,
-        target: Target,
-        x: np.ndarray,
-        speeds: np.ndarray,
-        width: np.ndarray,
-        rng: np.random.Generator,
-        memory: Memory,
-    ) -> tuple[np.ndarray, Stats]:
-        x, totals, stats = self._draw(target, x, speeds, width, rng)
-        return x, stats | {"zigzag_tree_depth": totals.depth, "zigzag_reached_max_depth": totals.cut_short > 0}
 
     def __call__(
         self, target: Target, x: np.ndarray, rng: np.random.Generator, memory: Memory, tune: bool
@@ -98,33 +89,6 @@ class HMCTransition(_ZigzagTransition):
         super().__init__(time, precondition, threads)
         self.refresh = check_time("refresh", refresh) or np.inf
 
-    def move(
-        self,
-        target: Target,
-        x: np.ndarray,
-        speeds: np.ndarray,
-        width: np.ndarray,
-        rng: np.random.Generator,
-        memory: Memory,
-    ) -> tuple[np.ndarray, Stats]:
-        x, _, stats = self._draw(target, x, speeds, width, rng)
-        return x, stats
-
 
 class MarkovianTransition(_ZigzagTransition):
     method, relative_time = MARKOVIAN, 2.5
-
-    def move(
-        self,
-        target: Target,
-        x: np.ndarray,
-        speeds: np.ndarray,
-        width: np.ndarray,
-        rng: np.random.Generator,
-        memory: Memory,
-    ) -> tuple[np.ndarray, Stats]:
-        # The velocities carry over from draw to draw, so that the draws lie on one path.
-        if "signs" not in memory:
-            memory["signs"] = rng.choice([-1.0, 1.0], x.size)
-        x, _, stats = self._draw(target, x, speeds, width, rng, memory["signs"])
-        return x, stats
