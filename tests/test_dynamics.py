@@ -75,7 +75,8 @@ def assert_same_turns(path, turns):
 @pytest.mark.parametrize("layout", SHORT + LONG)
 def test_hamiltonian_zigzag_matches_the_plain_loop_event_by_event(layout, faces):
     target, arrays, x, p = random_case(layout, faces, 1)
-    time = 8.0 if x.size < 10 else 0.6  # rounding differences grow along the way
+    # Rounding differences grow along the way, and fastest among dense faces.
+    time = 8.0 if x.size < 10 else 0.4 if faces and layout == "rows 2 60" else 1.0
     end, momentum, events, turns = plain.zigzag(*arrays, x.ravel(), p.ravel(), time)
     got = zz.hamiltonian_zigzag(target, x, p, time)
     assert got[2] == events > 0
