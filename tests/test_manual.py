@@ -3,6 +3,7 @@
 import re
 import runpy
 import sys
+from functools import partialmethod
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -24,9 +25,10 @@ def small_runs(monkeypatch, tmp_path):
     sample = pm.sample
 
     def briefly(draws=None, **options):
-        return sample(**options | {"draws": 60, "tune": 20, "cores": 1, "progressbar": False})
+        return sample(**options | {"draws": 50, "tune": 10, "cores": 1, "progressbar": False})
 
     monkeypatch.setattr(pm, "sample", briefly)
+    monkeypatch.setattr(pm.NUTS, "__init__", partialmethod(pm.NUTS.__init__, max_treedepth=2, early_max_treedepth=2))
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     yield

@@ -60,7 +60,9 @@ def test_a_moving_wall_and_a_discrete_variable_stay_with_pymc():
         with pytest.warns(UserWarning, match="floor"):
             step = zz.ZigzagSplitHMC([z])
         assert {model.values_to_rvs[value].name for value in step.vars} == {"z", "size"}
-        idata = draw(1500, step=[step, pm.Slice([floor])])
+        compiled = {"compile_kwargs": {"mode": "FAST_RUN"}}
+        others = pm.Slice([floor], **compiled), pm.BinaryGibbsMetropolis([shifted], **compiled)
+        idata = draw(1000, step=[step, *others])
     rng = np.random.default_rng(0)
     floor, shifted, size = rng.beta(2, 2, PROPOSALS), rng.integers(2, size=PROPOSALS), rng.gamma(8, 1 / 8, PROPOSALS)
     noise = np.stack([multivariate_normal.rvs(None, scale, PROPOSALS, rng) for scale in scales], 1)

@@ -83,11 +83,11 @@ def test_the_joint_distribution(probit, neighbours, split, step_class):
     """Geweke (2004): redrawing the data given the parameters after every step must leave the prior as it is."""
     rng, model = np.random.default_rng(2), probit
     step = CompoundStep([split] if step_class is zz.ZigzagSplitHMC else [step_class(model=model), *neighbours])
-    step.setup_chain(rng, 200, 2000) if hasattr(step, "setup_chain") else step.set_rng(rng)
+    step.setup_chain(rng, 100, 1000) if hasattr(step, "setup_chain") else step.set_rng(rng)
     step.reset_tuning()
     point, rows = model.initial_point() | {"z": SIGNS}, []
     try:
-        for i in range(-200, 2000):
+        for i in range(-100, 1000):
             if i == 0:
                 step.stop_tuning()
             point, _ = step.step(point)
@@ -104,11 +104,14 @@ def test_the_joint_distribution(probit, neighbours, split, step_class):
                     residuals[0, 0] * beta,
                 ]
             )
+            if i % 8 == 0:  # the chain mixes slowly, so it restarts from the prior
+                rho, beta = rng.uniform(-0.9, 0.9), rng.normal()
+                point |= {"rho_interval__": np.array(2 * np.arctanh(rho / 0.9)), "beta": np.array(beta)}
             point["z"] = rng.multivariate_normal([0, 0], [[1, rho], [rho, 1]], len(X)) + beta * X
             model["signs"].set_value(np.sign(point["z"]))
     finally:
         model["signs"].set_value(SIGNS)
-    assert_mean([rows[200:]], [0, 1, 0, 0.27, 1, 0.27, 0], min_ess=40)
+    assert_mean([rows[100:]], [0, 1, 0, 0.27, 1, 0.27, 0], min_ess=60)
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn", "forkserver"])

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_zigzag.dynamics.foreign import FAILED, INTERRUPTED, SUCCEEDED
@@ -36,12 +36,12 @@ class FlatVariables:
         self.input = pt.tensor("flat", shape=(self.size,), dtype="float64")
 
     def substitute(self, outputs: Sequence[Any]) -> list[Any]:
-        """`outputs` as functions of `input`."""
+        """`outputs` as functions of `input`. They share no node with the originals, so a rewrite may change them."""
         pieces = {
             variable: variable.type.filter_variable(self.input[part].reshape(shape).astype(variable.dtype))
             for variable, part, shape in zip(self.variables, self.slices, self.shapes, strict=True)
         }
-        return graph_replace(list(outputs), pieces, strict=False)
+        return clone_replace(list(outputs), pieces)
 
     def join(self, point: Point) -> np.ndarray:
         flat = np.empty(self.size)
