@@ -63,7 +63,8 @@ def main() -> None:
 
     shown = ["beta", "correlation"]
     with build_model(*data()):
-        idata = pm.sample(options.draws, tune=min(options.draws, 500), var_names=shown, random_seed=1)
+        step = zz.ZigzagSplitHMC()
+        idata = pm.sample(options.draws, tune=min(options.draws, 500), step=step, var_names=shown, random_seed=1)
     print(az.summary(idata, var_names=shown))
 
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
