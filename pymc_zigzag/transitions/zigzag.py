@@ -63,7 +63,7 @@ class _ZigzagTransition(ExactTransition):
 
 
 class NUTSTransition(_ZigzagTransition):
-    method, relative_time = NUTS, 1.5
+    method, relative_time = NUTS, 2.0
     stats: ClassVar = {**ExactTransition.stats, "zigzag_tree_depth": np.int64, "zigzag_reached_max_depth": np.bool_}
 
     def __call__(
