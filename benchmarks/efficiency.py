@@ -69,13 +69,14 @@ def plot(ratios: dict[str, list[float]], path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--skip", type=int, default=0, help="targets to leave out, from the top")
     parser.add_argument("--ess", type=float, default=1000)
     parser.add_argument("--events", type=float, default=1.5e8)
     parser.add_argument("--output", default="efficiency.png")
     options, ratios = parser.parse_args(), {}
     print("Each cell: first coordinates / principal component (the run's ESS). Markovian is per million events.")
     print("| target |", " | ".join(SAMPLERS), "|")
-    for name, case in cases():
+    for name, case in list(cases())[options.skip :]:
         figures = np.array([measure(case, *sampler, options.ess, options.events) for sampler in SAMPLERS.values()])
         figures[1:, :2] /= figures[0, :2]
         ratios[name] = figures[:, 0].tolist()

@@ -103,7 +103,7 @@ def read_numbers(name: str, value: Any, infinite: bool = False) -> np.ndarray:
     try:
         if np.iscomplexobj(value):
             raise TypeError("it is complex")
-        unmasked: Any = value.astype(float).filled(np.nan) if isinstance(value, np.ma.MaskedArray) else value
+        unmasked = np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
         array = np.array(unmasked, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise ValueError(f"`{name}` must be an array of real numbers: {error}.") from None
