@@ -84,7 +84,7 @@ def rows(count: int, method: str, threads: int) -> str:
     run(1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    draws = 5_000_000 // count
+    draws = 1_000_000 // count
     whole, setup = (nanoseconds(lambda n=n: run(n) and count) for n in (draws + 1, 1))
     return f"{(whole - setup) / draws / 1e3:.2f} µs, {peak / count / 1e3:.1f} kB"
 
