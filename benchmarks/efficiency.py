@@ -38,7 +38,7 @@ def cases() -> Iterator[tuple[str, targets.Case]]:
 
 
 def measure(case: targets.Case, method: str, relative: float | None, ess: float, events: float) -> np.ndarray:
-    """The mean ESS of the first coordinates and the principal component's, per million events; then the first ESS."""
+    """The mean ESS of the first coordinates and the principal component's, per million events; then the lesser ESS."""
     target, (component, width) = case.target(), case.widest()
     settings = {"time": relative and relative * width, "precondition": relative is None, "chains": 1}
     draws = 300
@@ -47,11 +47,12 @@ def measure(case: targets.Case, method: str, relative: float | None, ess: float,
         result = zz.sample(target, draws, method, tune=tune, random_seed=seed, progressbar=False, **settings)
         x, spent = result.posterior["x"].to_numpy(), float(result.sample_stats["zigzag_events"].sum())
         sizes = [float(az.ess(y, method="mean")) for y in (*np.moveaxis(x[..., :WATCHED], -1, 0), x @ component)]
-        found = np.mean(sizes[:-1])
+        first = np.mean(sizes[:-1])
+        found = min(first, sizes[-1])
         if (growth := min(ess / found, events / spent)) < 1.3:
             break
         draws = int(draws * (growth if seed else min(growth, 10)))
-    return np.array([1e6 * found / spent, 1e6 * sizes[-1] / spent, found])
+    return np.array([1e6 * first / spent, 1e6 * sizes[-1] / spent, found])
 
 
 def plot(ratios: dict[str, list[float]], path: str) -> None:
