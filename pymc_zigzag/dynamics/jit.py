@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils, types
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
@@ -25,17 +25,43 @@ _OPTIONS = {"fastmath": {"contract", "nsz"}, "error_model": "numpy", "_nrt": Fal
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
-class _Compiler(Compiler):
-    """numba's compiler, less two habits that make a cold start several times longer.
+def _set_aside(library: Any) -> None:
+    """Keep a callee's code for its callers to copy. Only the globals in which numba stores its state are assembled."""
+    module = library._shared_module = library._final_module
+    for function in module.functions:
+        if not function.is_declaration and function.linkage.name == "external":
+            function.linkage = "linkonce_odr"
+    state = [str(variable) for variable in module.global_variables if variable.linkage.name == "common"]
+    library._final_module = binding.parse_assembly("\n".join(state))
 
-    It optimises all of a function's callees again at each level of a call chain, and it vectorises and unrolls scalar
-    loops that are short or cold. Both hooks are only economies: a numba that ignores them gives the same results.
+
+def _seal(library: Any) -> None:
+    for function in library._final_module.functions:
+        if function.linkage.name == "linkonce_odr":
+            function.linkage = "internal"
+    type(library)._optimize_final_module(library)
+
+
+class LeanCompiler(Compiler):
+    """numba's compiler, except that only a function that Python calls becomes machine code, with all its callees.
+
+    numba would optimise and assemble the callees again at each level of a call chain, and leave the linker to pick
+    among the copies, which may round differently.
     """
 
     def __init__(self, typing: Any, target: Any, library: Any, args: Any, returns: Any, flags: Any, local: Any) -> None:
         library = target.codegen().create_library("zigzag")
         library.enable_object_caching()
-        add_module = library.add_ir_module
+        library._optimize_final_module = functools.partial(_set_aside if flags.no_cpython_wrapper else _seal, library)
+        super().__init__(typing, target, library, args, returns, flags, local)
+
+
+class _KernelCompiler(LeanCompiler):
+    """Optimises for size, since vectorising and unrolling short or cold loops takes most of a cold start."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        add_module = self.state.library.add_ir_module
 
         def add_compactly(module: Any) -> None:
             for function in module.functions:
@@ -43,20 +69,11 @@ class _Compiler(Compiler):
                     function.attributes.add("optsize")
             add_module(module)
 
-        def optimise_once() -> None:
-            if not flags.no_cpython_wrapper:
-                # Private copies, or the linker would pick the callees' own unoptimised ones.
-                for function in library._final_module.functions:
-                    if function.linkage.name == "linkonce_odr":
-                        function.linkage = "internal"
-                type(library)._optimize_final_module(library)
-
-        library.add_ir_module, library._optimize_final_module = add_compactly, optimise_once
-        super().__init__(typing, target, library, args, returns, flags, local)
+        self.state.library.add_ir_module = add_compactly
 
 
 def _callee(function: Callable, forceinline: bool) -> Any:
-    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": _Compiler}
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": _KernelCompiler}
     compiled = numba.njit(function, **options, **_OPTIONS)
     # Otherwise each constant argument gets a copy of the function.
     template = compiled.get_call_template
@@ -76,7 +93,7 @@ def inline(function: Callable) -> Any:
 
 def entry(function: Callable) -> Any:
     """Compile a function that Python calls. It releases the GIL, and is kept on disk if any cache is writable."""
-    compiled = numba.njit(function, nogil=True, pipeline_class=_Compiler, **_OPTIONS)
+    compiled = numba.njit(function, nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):
         # numba watches only the function's own file, and would keep stale callees through an upgrade.
         stamp = _digest(function.__module__)

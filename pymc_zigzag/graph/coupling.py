@@ -10,7 +10,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_zigzag.dynamics.layout import kernel_order
-from pymc_zigzag.graph.native import FlatVariables, NativeFunction, Point
+from pymc_zigzag.graph.compiled import Point
+from pymc_zigzag.graph.native import FlatVariables, NativeFunction
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.split import Coupling

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numba
@@ -14,14 +14,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
-from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_zigzag.dynamics.foreign import FAILED, INTERRUPTED, SUCCEEDED
 from pymc_zigzag.errors import UnsupportedModelError
-
-Point = Mapping[str, np.ndarray]
+from pymc_zigzag.graph.compiled import Point, compile_graph, machine_code
 
 
 class FlatVariables:
@@ -79,8 +77,6 @@ class NativeFunction:
         self._function = compile_graph(
             [pytensor.In(variable, borrow=True) for variable in [*inputs, *context]],
             [pytensor.Out(output, borrow=True) for output in outputs],
-            mode="NUMBA",
-            on_unused_input="ignore",
         )
         self._link()
 
@@ -103,7 +99,7 @@ class NativeFunction:
         kinds = tuple(types.Array(numba.from_dtype(np.dtype(v.type.dtype)), v.type.ndim, "C") for v in arguments)
         self._dtypes = [variable.type.dtype for variable in arguments[len(self._shapes) :]]
         self._shared = self._function.input_storage[len(self._shapes) + len(self._names) :]
-        self._wrapper = _wrap(self._function.vm.jit_fn, kinds, self._shapes, self._size)
+        self._wrapper = _wrap(machine_code(self._function), kinds, self._shapes, self._size)
         self._table = np.zeros(1 + sum(1 + kind.ndim for kind in kinds[len(self._shapes) :]), np.int64)
         self._handle = self._table.ctypes.data
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymc.pytensorf import compile as compile_graph
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.graph.compiled import compile_graph, machine_code
 from pymc_zigzag.graph.facts import Facts, evaluate, is_data
 from pymc_zigzag.graph.numeric import as_function
 from pymc_zigzag.graph.ops import is_tensor, pending, rebuild
@@ -36,7 +36,7 @@ class Program:
             self._fixed = [v for v in self._fixed if is_tensor(v) and (facts.leaves(v) or facts.size(v) >= _LARGE)]
             twins = [variable.type() for variable in self._fixed]
             graph = rebuild(moving, dict(zip(self._fixed, twins, strict=True)))
-            self._function = compile_graph([*self.inputs, *twins], graph, mode="NUMBA", on_unused_input="ignore")
+            self._function = compile_graph([*self.inputs, *twins], graph)
             self._nodes = []
         self._link()
 
@@ -50,6 +50,7 @@ class Program:
     def _link(self) -> None:
         if self._function is not None:
             self._function.trust_input = True
+            machine_code(self._function)
         self._steps = [(as_function(node), node.inputs, node.outputs) for node in self._nodes]
 
     def refresh(self) -> None:

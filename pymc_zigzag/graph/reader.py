@@ -1,6 +1,5 @@
 """At each draw: from PyMC's point to a target and a position, and back."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,10 @@ import scipy.sparse
 
 from pymc_zigzag.errors import RegionError, TargetError, UnsupportedModelError
 from pymc_zigzag.graph.block import Block
+from pymc_zigzag.graph.compiled import Point
 from pymc_zigzag.graph.facts import Facts
 from pymc_zigzag.graph.program import Program
 from pymc_zigzag.targets.target import Target
-
-Point = Mapping[str, np.ndarray]
 
 TOY = 200  # a block with fewer entries
 _FAR = 700.0  # stands for an infinite transformed value; its exponential is still a number
