@@ -59,12 +59,11 @@ class Frame(NamedTuple):
         origin, turned = self.leave(np.zeros(rows * size), target), self.axes.swapaxes(1, 2)
         matrices = turned @ as_rows(target.precision).matrices @ self.axes
         gradient = (turned @ target.gradient_at(origin).reshape(rows, size, 1)).ravel()
-        identity = scipy.sparse.eye_array(origin.size, format="csr")
-        walls = scipy.sparse.vstack([region.A, -identity[self.free], identity[self.free]], format="csr")
-        room = np.concatenate([region.b, -region.lower[self.free], region.upper[self.free]]) - walls @ origin
+        walls, limits, _ = region.inequalities(self.free)
+        room = limits - walls @ origin
         axes = scipy.sparse.bsr_array((self.axes, np.arange(rows), np.arange(rows + 1)))
         faces = scipy.sparse.csr_array(walls @ axes)
-        kept = np.flatnonzero((room < np.inf) & (np.diff(faces.indptr) > 0))
+        kept = np.flatnonzero(np.diff(faces.indptr) > 0)
         kept = kept[np.argsort(face_rows(faces[kept], size), kind="stable")]
         reach = np.where(self.free, np.inf, 0.0)
         precision = RowsPrecision((matrices + matrices.swapaxes(1, 2)) / 2, rows)

@@ -68,12 +68,8 @@ def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.
 
 def _centre_of_largest_ball(region: Region, live: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Solve the linear program on the coordinates that faces touch."""
-    A = region.A[live]
-    used = np.flatnonzero((abs(A).sum(axis=0) > 0) & region.free)
-    floors, ceilings = (used[np.isfinite(bound[used])] for bound in (region.lower, region.upper))
-    identity = scipy.sparse.eye_array(x.size, format="csr")
-    walls = scipy.sparse.vstack([A, -identity[floors], identity[ceilings]], format="csr")
-    limits = np.concatenate([region.b[live], -region.lower[floors], region.upper[ceilings]])
+    touched = (region.magnitudes[live].sum(axis=0) > 0) & region.free
+    used, (walls, limits, bounded) = np.flatnonzero(touched), region.inequalities(touched)
     scaled = walls[:, used] @ scipy.sparse.diags_array(scales[used])
     norms = np.sqrt((scaled * scaled).sum(axis=1))
     program = scipy.sparse.hstack([scipy.sparse.diags_array(1 / norms) @ scaled, np.ones((len(norms), 1))])
@@ -93,7 +89,7 @@ def _centre_of_largest_ball(region: Region, live: np.ndarray, x: np.ndarray, sca
             break
     binding = np.flatnonzero(abs(result.ineqlin.marginals) > 1e-9)
     faces = tuple(live[binding[binding < live.size]].tolist())
-    coordinates = tuple(np.append(floors, ceilings)[binding[binding >= live.size] - live.size].tolist())
+    coordinates = tuple(bounded[binding[binding >= live.size] - live.size].tolist())
     culprits = f"inequalities {list(faces[:8])}"
     culprits += f" and the bounds of coordinates {list(coordinates[:8])}" if coordinates else ""
     if radius < -1e-3:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from pymc_zigzag.errors import TargetError
 from pymc_zigzag.targets.algebra import (
@@ -73,17 +72,14 @@ def survey(target: Target, precondition: bool, inside: np.ndarray | None = None)
 def _minimise_barrier(target: Target, x: np.ndarray, definite: bool) -> tuple[np.ndarray, Curvature, bool]:
     """Minimise U - Σ log slack by primal-dual Newton steps, each row with its own step length."""
     region, rows, free = target.region, target.precision.count, target.region.free
-    live = np.flatnonzero(region.live)
-    floors, ceilings = (np.flatnonzero(free & np.isfinite(bound)) for bound in (region.lower, region.upper))
-    A, identity, bounded = region.A[live], scipy.sparse.eye_array(x.size, format="csr"), np.append(floors, ceilings)
-    walls = scipy.sparse.vstack([A, -identity[floors], identity[ceilings]], format="csr")
-    limits = np.concatenate([region.b[live], -region.lower[floors], region.upper[ceilings]])
-    row_of = face_rows(walls, x.size // rows)
+    walls, limits, bounded = region.inequalities(free)
+    faces = limits.size - bounded.size
+    A, row_of = walls[:faces], face_rows(walls, x.size // rows)
     wall_counts = np.maximum(np.bincount(row_of, minlength=rows), 1)
 
     def curve(weights: np.ndarray) -> Curvature:
-        added = np.bincount(bounded, weights[live.size :], x.size).astype(float)
-        return Curvature(target.precision, free, added, A, weights[: live.size])
+        added = np.bincount(bounded, weights[faces:], x.size).astype(float)
+        return Curvature(target.precision, free, added, A, weights[:faces])
 
     def step_length(values: np.ndarray, change: np.ndarray) -> np.ndarray:
         worst = np.ones(rows)

@@ -40,6 +40,14 @@ class Region:
         """The faces that can be met: finite, and touching a coordinate that moves."""
         return (self.magnitudes @ (1.0 * self.free) > 0) & (self.b < np.inf)
 
+    def inequalities(self, among: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+        """walls @ x <= limits: the live faces, then the finite bounds `among` a mask. Last, each bound's coordinate."""
+        floors, ceilings = (np.flatnonzero(among & np.isfinite(bound)) for bound in (self.lower, self.upper))
+        live, identity = np.flatnonzero(self.live), scipy.sparse.eye_array(among.size, format="csr")
+        walls = scipy.sparse.vstack([self.A[live], -identity[floors], identity[ceilings]], format="csr")
+        limits = np.concatenate([self.b[live], -self.lower[floors], self.upper[ceilings]])
+        return walls, limits, np.append(floors, ceilings)
+
 
 @dataclass(frozen=True, eq=False)
 class Target:
