@@ -21,7 +21,7 @@ DISTANCES = (3.0, 0.0, -2.0)
 WATCHED = 16
 
 
-def unstructured(size: int) -> np.ndarray:
+def correlations(size: int) -> np.ndarray:
     return np.corrcoef(np.random.default_rng(0).normal(size=(size, 2 * size)))
 
 
@@ -47,11 +47,11 @@ def main() -> None:
     draws = parser.parse_args().draws
     targets = {
         "compound symmetric, ρ = 0.9, d = 256": (256, {"cov": 0.1 * np.eye(256) + 0.9}),
-        "unstructured, d = 256": (256, {"cov": unstructured(256)}),
-        "unstructured, d = 256, changing": (256, {"cov": unstructured(256)}),
-        "unstructured, d = 1,024": (1024, {"cov": unstructured(1024)}),
-        "1,000 rows of 4, changing": ((1000, 4), {"cov": unstructured(4)}),
-        "Kronecker, 256 × 8": (2048, {"cov": zz.Kronecker(unstructured(256), unstructured(8))}),
+        "unstructured, d = 256": (256, {"cov": correlations(256)}),
+        "unstructured, d = 256, changing": (256, {"cov": correlations(256)}),
+        "unstructured, d = 1,024": (1024, {"cov": correlations(1024)}),
+        "1,000 rows of 4, changing": ((1000, 4), {"cov": correlations(4)}),
+        "Kronecker, 256 × 8": (2048, {"cov": zz.Kronecker(correlations(256), correlations(8))}),
         "sparse AR(1), ρ = 0.5, d = 2,048": (2048, {"precision": autoregressive(2048, 0.5)}),
     }
     for method in ("harmonic", "nuts"):

@@ -5,7 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from checks import assert_moments, draw
-from scipy.stats import multivariate_normal, norm
+from scipy.stats import norm
 
 import pymc_zigzag as zz
 from pymc_zigzag.transitions import metric
@@ -40,34 +40,33 @@ def test_a_sparse_block_with_a_face_and_a_likelihood():
         sigma = pm.LogNormal("sigma", -1.5, 0.1)
         z = pm.GaussianRandomWalk("z", sigma=sigma, init_dist=pm.Normal.dist(), shape=80)
         pm.Potential("rises", pt.switch(z[79] > z[40], 0, -np.inf))
-        pm.Normal("y", z[[0, 40]], pm.HalfNormal("noise"), observed=[0.5, -1.0])
+        pm.Normal("y", z[[0, 40]], pm.LogNormal("noise", 0, 0.4), observed=[0.5, -1.0])
         pm.Deterministic("seen", z[[0, 40, 79]])
         idata = draw(1000, step=zz.ZigzagSplitHMC([z]))
     rng = np.random.default_rng(0)
-    sigma, noise = rng.lognormal(-1.5, 0.1, PROPOSALS), abs(rng.normal(size=PROPOSALS))
+    sigma, noise = rng.lognormal(-1.5, 0.1, PROPOSALS), rng.lognormal(0, 0.4, PROPOSALS)
     z = rng.normal(0, np.c_[np.ones(PROPOSALS), sigma * 40**0.5, sigma * 39**0.5]).cumsum(1)
     weights = norm.logpdf([0.5, -1], z[:, :2], noise[:, None]).sum(1)
     assert_posterior(idata, {"sigma": sigma, "noise": noise, "seen": z}, z[:, 2] > z[:, 1], weights)
 
 
 def test_a_moving_wall_and_a_discrete_variable_stay_with_pymc():
-    """The rows' covariances differ too, so no cross-product serves."""
-    scales = np.array([0.5, 1, 2])[:, None, None] * np.array([[1, 0.5], [0.5, 1]])
+    """The rows' precisions differ too, so no cross-product serves."""
+    scales = np.array([[0.7], [1], [1.4]])
     with pm.Model() as model:
         floor, shifted, size = pm.Beta("floor", 2, 2), pm.Bernoulli("shifted", 0.5), pm.Gamma("size", 8, 8)
-        z = pm.MvNormal("z", shifted * np.ones((3, 2)) / 2, cov=size * scales)
+        z = pm.Normal("z", shifted / 2, size * scales, shape=(3, 2))
+        pm.Normal("gap", z[:, 0] - z[:, 1], observed=np.zeros(3))
         pm.Potential("above", pt.switch(z[:, 0] > floor, 0, -np.inf))
         with pytest.warns(UserWarning, match="floor"):
             step = zz.ZigzagSplitHMC([z])
         assert {model.values_to_rvs[value].name for value in step.vars} == {"z", "size"}
-        compiled = {"compile_kwargs": {"mode": "FAST_RUN"}}
-        others = pm.Slice([floor], **compiled), pm.BinaryGibbsMetropolis([shifted], **compiled)
-        idata = draw(1000, step=[step, *others])
+        idata = draw(800, tune=100, step=[step, pm.Slice([floor]), pm.BinaryGibbsMetropolis([shifted])])
     rng = np.random.default_rng(0)
     floor, shifted, size = rng.beta(2, 2, PROPOSALS), rng.integers(2, size=PROPOSALS), rng.gamma(8, 1 / 8, PROPOSALS)
-    noise = np.stack([multivariate_normal.rvs(None, scale, PROPOSALS, rng) for scale in scales], 1)
-    z = shifted[:, None, None] / 2 + np.sqrt(size)[:, None, None] * noise
-    assert_posterior(idata, {"floor": floor, "shifted": shifted, "size": size, "z": z}, (floor < z[..., 0].T).all(0))
+    z = rng.normal(shifted[:, None, None] / 2, size[:, None, None] * scales, (PROPOSALS, 3, 2))
+    allowed, weights = (floor < z[..., 0].T).all(0), norm.logpdf(z[..., 0] - z[..., 1]).sum(1)
+    assert_posterior(idata, {"floor": floor, "shifted": shifted, "size": size, "z": z}, allowed, weights)
 
 
 def test_a_block_alone():

@@ -5,7 +5,9 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor
 from pytensor.graph.basic import Apply
+from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_zigzag.graph.ops import core, is_elementwise, is_tensor, kind
@@ -99,10 +101,13 @@ def _substitute(a: np.ndarray, b: np.ndarray, lower: bool, b_ndim: int) -> np.nd
 
 def _as_written(node: Apply) -> Callable[..., Sequence[Any]]:
     node = node.clone()  # making a thunk leaves notes on the node
+    if isinstance(node.op, HasInnerGraph):
+        node.op = node.op.clone()
     inputs, outputs = ([[None] for _ in variables] for variables in (node.inputs, node.outputs))
     storage = dict(zip([*node.inputs, *node.outputs], inputs + outputs, strict=True))
     inputs = [storage[variable] for variable in node.inputs]
-    thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
+    with pytensor.config.change_flags(cxx=""):  # an inner graph would go to the C++ compiler
+        thunk = node.op.make_thunk(node, storage, {variable: [True] for variable in storage}, [], impl="py")
 
     def run(*values: Any) -> list[Any]:
         for cell, value in zip(inputs, values, strict=True):

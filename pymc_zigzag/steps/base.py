@@ -11,8 +11,9 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_zigzag.transitions.exact import Stats
+
 Point = dict[str, np.ndarray]
-Stats = dict[str, Any]
 
 
 @dataclass_state

@@ -57,6 +57,11 @@ class ExactStep(ZigzagStep):
         self._setup(vars, model, rng, initial_point, time=time, precondition=precondition, threads=threads)
 
     def _setup(self, vars: Any, model: Model | None, rng: Any, point: Point | None, **options: Any) -> None:
+        self._find_parts(vars, model, point, **options)
+        self.transition.compile()
+        super().__init__(rng)
+
+    def _find_parts(self, vars: Any, model: Model | None, point: Point | None, **options: Any) -> None:
         self.transition(**options)  # bad options fail before the slow part
         model, values = self.resolve(vars, model)
         blocks = find_blocks(model, values)
@@ -71,8 +76,6 @@ class ExactStep(ZigzagStep):
                 elif not block.region_inputs:
                     target = reader.read(point)[0]
                     interior_point(target.region, target.centre, unit_scales(target.precision.diagonal))
-        self.transition.compile()
-        super().__init__(rng)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         total: Stats = {}

@@ -65,7 +65,7 @@ class ZigzagSplitHMC(ExactStep):
     ) -> None:
         self._split, model = SplitTransition(time, precondition, target_accept), self.resolve(None, model)[0]
         point = model.initial_point(0) if initial_point is None else initial_point
-        self._setup(vars, model, rng, point, time=time, precondition=precondition)
+        self._find_parts(vars, model, point, time=time, precondition=precondition)
         largest = max(self._parts, key=lambda part: part[0].size)
         self._block, self._reader, _ = largest
         held = {*self.vars, *self._block.wall_parameters}
@@ -85,6 +85,9 @@ class ZigzagSplitHMC(ExactStep):
             self._parts.remove(largest)
             self.vars = self.vars + parameters
             self._split.compile()
+        if self._parts:
+            self.transition.compile()
+        self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         point, [others] = super().step(point)
