@@ -1,6 +1,7 @@
 """Compiled kernels on disk."""
 
 import numba
+import numpy as np
 
 from pymc_zigzag.dynamics import jit
 
@@ -33,3 +34,17 @@ def test_a_cached_kernel_is_dropped_when_a_module_that_it_imports_changes(monkey
         compiled(2)
         hits.append(sum(compiled.stats.cache_hits.values()))
     assert hits == [0, 1, 0]
+
+
+def test_private_copies_do_not_stand_in_for_shared_functions():
+    """The optimiser changes a private copy's arguments, so other code that reached it would crash."""
+
+    @numba.njit
+    def shared(unused, x):
+        return np.sort(x)[1] + np.cumsum(x)[1]
+
+    def twice(x):
+        return shared(x, x) + shared(x, -x)
+
+    x = np.array([3.0, 1, 2])
+    assert numba.njit(twice, pipeline_class=jit.LeanCompiler)(x) == numba.njit(twice)(x) == 0

@@ -38,7 +38,7 @@ def _set_aside(library: Any) -> None:
 def _seal(library: Any) -> None:
     for function in library._final_module.functions:
         if function.linkage.name == "linkonce_odr":
-            function.linkage = "internal"
+            function.linkage = "private"  # an "internal" name would still be offered to later libraries
     type(library)._optimize_final_module(library)
 
 
