@@ -14,7 +14,8 @@ from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions import metric, tuning
 from pymc_zigzag.transitions.exact import UNIT_TARGET, ExactTransition, Stats, warn_if_frequent
-from pymc_zigzag.transitions.split_moves import VECTORS, Parameters, Report, Schedule, draw_split
+from pymc_zigzag.transitions.leapfrog import VECTORS, Parameters
+from pymc_zigzag.transitions.split_moves import Report, Schedule, draw_split
 from pymc_zigzag.transitions.step_size import start_averaging, step_size, update_averaging
 from pymc_zigzag.transitions.tuning import Memory
 from pymc_zigzag.transitions.zigzag import HMCTransition
