@@ -81,27 +81,30 @@ def _accumulate(into: Buffer, i: int, w: tuple, e: tuple) -> None:
 
 @kernel
 def _apply_outer(outer: Buffer, groups: int, inner: int, sums: Buffer, into: Buffer, stride: int) -> None:
-    """into[s] += outer @ sums[:, s], two groups at a time."""
+    """into[s] += outer @ sums[:, s], six groups at a time: their sums just fit AVX2's sixteen registers."""
     width = -(-inner // WIDTH) * WIDTH
-    for i in range(0, inner, WIDTH):
-        for group in range(0, groups, 2):
-            a0 = a1 = a2 = b0 = b1 = b2 = splat(0.0)
-            first, second = shift(outer, group * groups), shift(outer, min(group + 1, groups - 1) * groups)
-            for j in range(groups):
-                at = 3 * j * width + i
-                s0, s1, s2 = load(sums, at), load(sums, at + width), load(sums, at + 2 * width)
-                a0, a1, a2 = a0 + first[j] * s0, a1 + first[j] * s1, a2 + first[j] * s2
-                b0, b1, b2 = b0 + second[j] * s0, b1 + second[j] * s1, b2 + second[j] * s2
-            _add_three(into, group * inner + i, stride, (a0, a1, a2))
-            if group + 1 < groups:
-                _add_three(into, (group + 1) * inner + i, stride, (b0, b1, b2))
+    for s in range(3):
+        for i in range(0, inner, WIDTH):
+            for group in range(0, groups, 6):
+                a0 = a1 = a2 = a3 = a4 = a5 = splat(0.0)
+                for j in range(groups):
+                    w, part = shift(outer, j * groups + group), load(sums, (3 * j + s) * width + i)
+                    a0, a1, a2 = a0 + w[0] * part, a1 + w[1] * part, a2 + w[2] * part
+                    a3, a4, a5 = a3 + w[3] * part, a4 + w[4] * part, a5 + w[5] * part
+                first = shift(into, s * stride + group * inner + i)
+                _add_three(first, inner, groups - group, (a0, a1, a2))
+                _add_three(shift(first, 3 * inner), inner, groups - group - 3, (a3, a4, a5))
 
 
 @inline
-def _add_three(into: Buffer, i: int, stride: int, values: tuple) -> None:
-    store(into, i, load(into, i) + values[0])
-    store(into, stride + i, load(into, stride + i) + values[1])
-    store(into, 2 * stride + i, load(into, 2 * stride + i) + values[2])
+def _add_three(into: Buffer, step: int, room: int, values: tuple) -> None:
+    """The last groups of six may lie beyond the matrix."""
+    if room > 0:
+        store(into, 0, load(into, 0) + values[0])
+    if room > 1:
+        store(into, step, load(into, step) + values[1])
+    if room > 2:
+        store(into, 2 * step, load(into, 2 * step) + values[2])
 
 
 @kernel
