@@ -23,6 +23,7 @@ from pymc_zigzag.transitions.zigzag import HMCTransition
 _CROSSING = HMCTransition.relative_time  # the time to cross a row, once its width is folded into its speeds
 _CURVATURES = 8  # points in a window at which the curvature is measured
 _COMPARED = 10  # draws between changes of the zigzag's time
+_LEAST_SHARE = 1 / 16  # of a crossing; a nearly singular Φ would ask for less, and then mix more slowly
 _DIVERGED = "draws of ZigzagSplitHMC diverged. Raise `target_accept`, or use a non-centred form for hierarchies."
 
 
@@ -148,7 +149,7 @@ class SplitTransition:
         step, half_orbit, share = step_size(memory["step"], tune), memory["half_orbit"], memory["share"]
         if (time := self.block.time) is not None:
             return Schedule(step, half_orbit, time, 0.0, 1.0, 2, time, 6, seed)
-        segments, singles = min(max(round(1 / share), 2), 8), min(max(2 * round(0.5 / share), 6), 32)
+        segments, singles = min(max(round(1 / share), 2), 8), max(2 * round(0.5 / share), 6)
         spread = 2**0.5 if tune else 1.0
         return Schedule(step, half_orbit, share * _CROSSING, 0.3, spread, segments, _CROSSING / segments, singles, seed)
 
@@ -164,7 +165,7 @@ class SplitTransition:
         short, long, count = memory["jumps"]
         if count == _COMPARED:
             power = math.log2(long / short) if short * long > 0 else 0.0
-            memory["share"] = min(max(memory["share"] * 2 ** min(max(power - 0.4, -0.5), 0.5), 1 / 64), 1.0)
+            memory["share"] = min(max(memory["share"] * 2 ** min(max(power - 0.4, -0.5), 0.5), _LEAST_SHARE), 1.0)
             memory["jumps"] = np.zeros(3)
 
 
