@@ -57,7 +57,7 @@ def report_correlations(draws: np.ndarray, truth: np.ndarray | None, hours: floa
     for name, value in (("Smallest", ess.min()), ("Median", np.median(ess))):
         print(f"{name} ESS of the correlations {value:.0f} ({value / hours:,.0f} an hour)")
     across = middle.argsort().argsort() if truth is None else truth
-    plt.errorbar(across, middle, [middle - low, high - middle], fmt=".")
+    plt.errorbar(across, middle, [middle - low, high - middle], fmt=".", ecolor="0.75")
     plt.gca().set(xlabel="rank" if truth is None else "true correlation", ylabel="median and 90% interval")
     if truth is not None:
         plt.axline((0, 0), slope=1, color="0.7")

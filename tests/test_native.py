@@ -3,6 +3,7 @@
 import cloudpickle
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
@@ -52,6 +53,15 @@ class Fussy(Op):
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.skipif(not hasattr(pm.distributions.multivariate, "PosDefMatrix"), reason="only PyMC 5 has it")
+@pytest.mark.filterwarnings("error:Numba will use object mode")
+def test_definiteness_is_tested_without_python():
+    m = pt.tensor(shape=(2, 2))
+    function = NativeFunction([m], [pm.distributions.multivariate.matrix_pos_def(m)], size=1)
+    function.bind({})
+    assert [function([[1, rho], [rho, 1]])[0] for rho in (0.9, 1.1, -1.1)] == [1, 0, 0]
+
+
 def test_errors_are_failures_but_ctrl_c_is_not():
     x = pt.scalar()
     function = NativeFunction([x], [Fussy()(pytensor.raise_op.assert_op(x, x < 5))], size=1)

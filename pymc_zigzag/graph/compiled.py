@@ -4,16 +4,31 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 
 from pymc_zigzag.dynamics.jit import LeanCompiler
+from pymc_zigzag.graph.ops import kind, rebuild
 
 Point = Mapping[str, np.ndarray]
 
 
-def compile_graph(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+def _without_python(node: Any) -> list[Any] | None:
+    """PyMC 5's LKJ prior tests its matrix by an operation that numba would hand back to Python."""
+    if kind(node.outputs[0]) != "PosDefMatrix":
+        return None
+    return [~pt.isnan(pt.linalg.cholesky(node.inputs[0])).any(axis=(-2, -1))]
+
+
+def compile_graph(inputs: Sequence[Any], outputs: Sequence[Any], borrow: bool = False) -> Any:
     """A PyTensor function, which has to pass through `machine_code` before its first call in each process."""
-    return compile_function(list(inputs), list(outputs), mode="NUMBA", on_unused_input="ignore")
+    return compile_function(
+        [pytensor.In(variable, borrow=borrow) for variable in inputs],
+        [pytensor.Out(output, borrow=borrow) for output in rebuild(outputs, {}, _without_python)],
+        mode="NUMBA",
+        on_unused_input="ignore",
+    )
 
 
 def machine_code(function: Any) -> Any:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numba
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from llvmlite import ir
 from numba import types
@@ -74,10 +73,7 @@ class NativeFunction:
         self._shapes = [variable.type.shape for variable in inputs]
         self._names = [variable.name for variable in context]
         self._size = size
-        self._function = compile_graph(
-            [pytensor.In(variable, borrow=True) for variable in [*inputs, *context]],
-            [pytensor.Out(output, borrow=True) for output in outputs],
-        )
+        self._function = compile_graph([*inputs, *context], outputs, borrow=True)
         self._link()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class ZigzagStep(BlockedStep):
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
         columns = [
-            TextColumn(f"{{task.fields[{stat}]:.4g}}", table_column=Column(header, ratio=1))
+            TextColumn(f"{{task.fields[{stat}]:.6g}}", table_column=Column(header, ratio=1))
             for stat, header in self.progress_stats.items()
         ]
         return columns, {stat: [0] * n_chains for stat in self.progress_stats}
