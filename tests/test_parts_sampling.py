@@ -90,7 +90,10 @@ def test_choices_that_pm_observe_brings_later():
         zz.Choice("y", pm.MvNormal("z", pm.Normal("beta", 1) * X, COV))
     beta, z = propose()
     z, choices = z + X, np.array([1, 0, 0])
-    assert_posterior(fit(pm.observe(model, {"y": choices})), agrees(z.argmax(-1), choices), beta=beta + 1, z=z)
+    idata = fit(pm.observe(model, {"y": choices}))
+    assert_posterior(idata, agrees(z.argmax(-1), choices), beta=beta + 1, z=z)
+    utilities = idata.posterior["z"].to_numpy()[0]
+    assert (utilities.argmax(-1) == choices).all() and abs(np.diff(utilities)).min() < 0.02
 
 
 def test_a_coefficient_that_shares_walls_with_the_noise_moves_with_it():
