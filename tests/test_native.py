@@ -52,7 +52,6 @@ class Fussy(Op):
         outputs[0][0] = np.array(2 * inputs[0])
 
 
-@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 @pytest.mark.skipif(not hasattr(pm.distributions.multivariate, "PosDefMatrix"), reason="only PyMC 5 has it")
 @pytest.mark.filterwarnings("error:Numba will use object mode")
 def test_definiteness_is_tested_without_python():
@@ -62,6 +61,7 @@ def test_definiteness_is_tested_without_python():
     assert [function([[1, rho], [rho, 1]])[0] for rho in (0.9, 1.1, -1.1)] == [1, 0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
 def test_errors_are_failures_but_ctrl_c_is_not():
     x = pt.scalar()
     function = NativeFunction([x], [Fussy()(pytensor.raise_op.assert_op(x, x < 5))], size=1)
