@@ -63,11 +63,12 @@ def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.
         raise RegionError(f"The region is empty: no point satisfies inequality {j}. Check its sign.", faces=(j,))
     if (slack > 1e-3 * (region.magnitudes @ scales))[live].all():
         return x
-    return _centre_of_largest_ball(region, np.flatnonzero(live), x, scales)
+    return _centre_of_largest_ball(region, x, scales)
 
 
-def _centre_of_largest_ball(region: Region, live: np.ndarray, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _centre_of_largest_ball(region: Region, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """Solve the linear program on the coordinates that faces touch."""
+    live = np.flatnonzero(region.live)
     touched = (region.magnitudes[live].sum(axis=0) > 0) & region.free
     used, (walls, limits, bounded) = np.flatnonzero(touched), region.inequalities(touched)
     scaled = walls[:, used] @ scipy.sparse.diags_array(scales[used])
