@@ -55,7 +55,7 @@ class CorrelationFactor:
         places = rows * n + columns
         partial = real(np.eye(n).ravel())[places].set(2 * share - 1).reshape((n, n))
         # Each partial correlation leaves 1 - partial² of a row's variance to the entries on its right.
-        log_left = real(np.zeros(n * n))[places + 1].set(pt.log(4 * share * (1 - share))).reshape((n, n))
+        log_left = real(np.zeros(n * n))[places + 1].set(pt.log(2 * share) + pt.log(2 - 2 * share)).reshape((n, n))
         factor = partial * pt.exp(0.5 * pt.cumsum(log_left, axis=1))
         # A diagonal that varied by rounding would get a meaningless R-hat.
         pm.Deterministic(name, pt.switch(np.eye(n, dtype=bool), 1.0, pt.dot(factor, factor.T)), dims=dims)

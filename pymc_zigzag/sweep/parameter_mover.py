@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from pymc_zigzag.adaptation import ascent
 from pymc_zigzag.sweep.algebra.linear import Linear
@@ -41,6 +42,7 @@ class ParameterMover:
         self._record = leapfrog_record(bench, plan.summary, plan.frame.loadings)
         self._leapfrog = Call(move_by_leapfrog, self._record)
         self._state = bench.state
+        self._powers = scipy.sparse.csr_array(plan.frame.loadings)
         self._root: np.ndarray | None = None
         self._turn = math.pi
         self.size = self._record.parameters.size
@@ -81,9 +83,15 @@ class ParameterMover:
         return self._record.theta[: self.size].copy()
 
     def _density_and_gradient(self, theta: np.ndarray) -> np.ndarray:
+        """At a θ whose loadings are yet to be stretched. Near no stretch, its axes are the directions of a drift."""
+        own = self._record.own
+        factors = np.exp(self._powers @ theta[own:])
         self._record.theta[: self.size] = theta
+        self._record.theta[:own] *= factors
         self._probe.run()
-        return self._record.parameters.output[: 1 + self.size].copy()
+        output = self._record.parameters.output[: 1 + self.size].copy()
+        output[1 : 1 + own] *= factors
+        return output
 
     def climb(self) -> bool:
         """Bring θ near its conditional mode, if it is far from it. If so, the weights and `carry` have to follow."""

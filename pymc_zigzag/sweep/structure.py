@@ -10,6 +10,7 @@ and each residual is linear in u. Whatever depends on θ is a register of one `R
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,12 @@ class Table:
     @property
     def width(self) -> int:
         return self.precision.shape[-1]
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """A label for each row, shared by those with one precision."""
+        flat = self.precision.reshape(len(self.precision), -1)
+        return np.broadcast_to(np.unique(flat, axis=0, return_inverse=True)[1].ravel(), self.count)
 
 
 class Bound(NamedTuple):

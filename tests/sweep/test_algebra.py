@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pymc_zigzag.jit.compiler import _OPTIONS, _EntryCompiler, raw
 from pymc_zigzag.sweep.algebra import cholesky, tape
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import _NUMPY, Recorder
+from pymc_zigzag.sweep.algebra.recorder import NUMPY, Recorder
 from pymc_zigzag.sweep.algebra.strips import SCATTERED, Weights, add_product, cut_strips
 from pymc_zigzag.sweep.planning.colouring import colour
 
@@ -79,7 +79,7 @@ def test_an_intercept_is_eliminated_after_its_groups():
     assert cholesky.analyse(200, *np.tril_indices(200), 1e5) is None
 
 
-@pytest.mark.parametrize("operation", sorted(_NUMPY))
+@pytest.mark.parametrize("operation", sorted(NUMPY))
 def test_each_operation_and_its_slopes(operation):
     x = np.array([0.3, 1.7, 30.0, -0.45, -2.2])[
         : 3 if operation in (tape.LOG, tape.LOG1P, tape.SQRT, tape.POWER) else 5
@@ -89,7 +89,7 @@ def test_each_operation_and_its_slopes(operation):
     recorder = Recorder()
     inputs = recorder.inputs(2 * x.size)
     recorded = recorder.finish(inputs, recorder.apply(operation, *inputs.reshape(2, -1)))
-    outputs, gradient, function = np.zeros(x.size), np.zeros(inputs.size), _NUMPY[operation]
+    outputs, gradient, function = np.zeros(x.size), np.zeros(inputs.size), NUMPY[operation]
     differentiate(recorded, np.r_[x, y], outputs, np.ones(x.size), gradient)
     np.testing.assert_allclose(outputs, function(x, y), rtol=1e-11)
     slopes = [(1.0 * function(x + a, y + b) - function(x - a, y - b)) / 2e-6 for a, b in ((1e-6, 0), (0, 1e-6))]

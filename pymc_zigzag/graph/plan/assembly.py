@@ -68,7 +68,7 @@ class Assembly:
     def finish(self) -> Reading:
         coordinates = self._coordinates
         tables = Tables(self._proof, self._expansion, coordinates)
-        probes = audit.find_probes(self._proof, self._expansion, coordinates)
+        probes = audit.find_probes(self._proof, self._expansion, coordinates, self._given)
         priors = read_remainder(self._proof, self._expansion, probes[0].point)
         structure = Structure(
             recorder=self._recorder,

@@ -1,5 +1,6 @@
 """Compares a structure with the model's own log density at a few points, to catch our own mistakes."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,36 +8,39 @@ import scipy.sparse
 from pytensor.graph.basic import Variable
 from scipy.sparse.linalg import splu
 
+from pymc_zigzag.errors import RegionError
+from pymc_zigzag.graph.model.logp_terms import Unknown
 from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.analysis import evaluate
-from pymc_zigzag.sweep.errors import NoPlanError
+from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
 from pymc_zigzag.sweep.structure import Role, Structure
 
 _TOLERANCE = 1e-8  # of the sum of the terms' sizes
 _PROBES = 4
 _SHIFTS = -0.1, 0.3  # the range of a parameter's distance from its start; it is lopsided so that nothing cancels
+_DISCRETE_STEPS = (-1,), (1,), (-1, 0, 1)  # a probe each, in which every discrete entry takes one of these
+
+Point = dict[Variable, np.ndarray]
 
 
 class Probe(NamedTuple):
     """A point inside the walls."""
 
-    point: dict[Variable, np.ndarray]  # the inputs, and the proof's variables
+    point: Point  # the inputs, and the proof's variables
     values: np.ndarray  # of the inputs, raveled and joined
     u: np.ndarray
 
 
-def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates) -> list[Probe]:
-    """The model's start first, and then points near it."""
-    constraints = coordinates.constraints
+def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates, given: list[Unknown]) -> list[Probe]:
+    """The model's start first, then points near it, and then some with other values of the `given` variables."""
+    start = {tensor: np.asarray(proof.facts.value(tensor)) for tensor in expansion.variables}
+    rng = np.random.default_rng(0)
     probes: list[Probe] = []
-    for number in range(_PROBES):
-        rng = np.random.default_rng(number)
-        point = {tensor: np.asarray(proof.facts.value(tensor)) for tensor in expansion.variables}
-        for tensor, start in point.items():
-            if number and start.dtype.kind == "f":
-                point[tensor] = start + rng.uniform(*_SHIFTS, start.shape) / number
+
+    def add(point: Point) -> None:
+        constraints = coordinates.constraints
         inputs = np.concatenate([[], *point.values()], axis=None)
         values = expansion.recorder.evaluate(expansion.inputs, inputs)
         noise = rng.normal(size=coordinates.sources.size)
@@ -45,10 +49,36 @@ def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates) ->
         else:
             u = constraints.inside(noise, values)
         x = coordinates.embedding.evaluate(values, (proof.size, u.size)) @ u
-        for variable, part in zip(proof.variables, np.split(x, proof.starts[1:-1]), strict=True):
-            point[variable] = part.reshape(proof.facts.shape(variable))
-        probes.append(Probe(point, inputs, u))
+        parts = zip(proof.variables, np.split(x, proof.starts[1:-1]), strict=True)
+        probes.append(Probe(point | {v: part.reshape(proof.facts.shape(v)) for v, part in parts}, inputs, u))
+
+    add(start)
+    for number in range(1, _PROBES):
+        add(_shifted(start, 1 / number, np.random.default_rng(number)))
+    for steps in _DISCRETE_STEPS if given else ():
+        others = {unknown.tensor: _stepped(proof, probes[0].point, unknown, steps, rng) for unknown in given}
+        with suppress(RegionError):
+            add(_shifted(start, 1 / _PROBES, rng) | others)
     return probes
+
+
+def _shifted(start: Point, size: float, rng: np.random.Generator) -> Point:
+    return {
+        tensor: value + size * rng.uniform(*_SHIFTS, value.shape) if value.dtype.kind == "f" else value
+        for tensor, value in start.items()
+    }
+
+
+def _stepped(proof: Proof, point: Point, unknown: Unknown, steps: tuple, rng: np.random.Generator) -> np.ndarray:
+    """Other values of a discrete variable, as far as its own distribution allows them."""
+    start = point[unknown.tensor]
+    moved = np.asarray(start + rng.choice(steps, start.shape), start.dtype)
+    own = [term.density for term in proof.view.terms if term.name == unknown.name]
+    try:
+        allowed = np.isfinite(evaluate(own, point | {unknown.tensor: moved})[0])
+    except IndexError:
+        return start
+    return np.where(allowed if allowed.shape == start.shape else allowed.all(), moved, start)
 
 
 @np.errstate(all="ignore")  # a probe may be where the density is not finite
@@ -85,11 +115,14 @@ def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> flo
     return density + (gradient @ solver.solve(gradient) - log_det + scores.size * np.log(2 * np.pi)) / 2
 
 
-def _compare(proof: Proof, point: dict[Variable, np.ndarray], ours: float) -> bool:
+def _compare(proof: Proof, point: Point, ours: float) -> bool:
     """Whether the model's log density is finite at the point. If so it has to be ours."""
     memo = dict(point)
     terms = np.array([np.sum(term) for term in evaluate([t.density for t in proof.view.terms], memo)], float)
     theirs = terms.sum()
+    priors = terms[[not proof.depends(term.density) for term in proof.view.terms]]
+    if np.isfinite(priors).all() and any(np.isinf(point[variable]).any() for variable in proof.variables):
+        raise WrongPlanError("a numerical check of the plan finds that its change of variables is singular")
     if np.isfinite(theirs) != np.isfinite(ours) or abs(theirs - ours) > _TOLERANCE * (1 + abs(terms).sum()):
-        raise NoPlanError(f"a numerical check of the plan gives a log density of {ours}, and the model {theirs}")
+        raise WrongPlanError(f"a numerical check of the plan gives a log density of {ours}, and the model {theirs}")
     return bool(np.isfinite(theirs))

@@ -14,10 +14,8 @@ import numpy as np
 from pymc_zigzag.graph.plan.scalar_rules import Scalars
 from pymc_zigzag.graph.proof.symbolic_matrix import components
 from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra.ranges import find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder
-
-_ALWAYS_POSITIVE = (tape.EXP, tape.SOFTPLUS, tape.SQRT, tape.ABS)
-_KEEP_POSITIVE = (tape.ADD, tape.MULTIPLY, tape.DIVIDE)
 
 Summands = dict[int, float]  # the multiple of each register
 
@@ -41,18 +39,6 @@ def _summands(recorder: Recorder, register: int) -> Summands:
         else:
             found[register] += multiple
     return found
-
-
-def _is_positive(recorder: Recorder, register: int) -> bool:
-    """For all values of the parameters, but for a set of measure zero."""
-    if recorder.is_constant(np.array(register)):
-        return bool(recorder.numbers(np.array(register)) > 0)
-    operation, left, right = recorder.operation(register)
-    if operation in _ALWAYS_POSITIVE or (operation == tape.MULTIPLY and left == right):
-        return True
-    if operation == tape.POWER:
-        return _is_positive(recorder, left)
-    return operation in _KEEP_POSITIVE and _is_positive(recorder, left) and _is_positive(recorder, right)
 
 
 def find_factors(cov: Scalars) -> Factors | None:
@@ -93,8 +79,8 @@ def find_factors(cov: Scalars) -> Factors | None:
     loadings[outcome, factor] = recorder.scale(loading, sizes[linked])
     for i, register in zip(outcome.tolist(), loading.tolist(), strict=True):
         del diagonal[i][squares[i, register]]
-    for rest in diagonal:
-        if not rest or not all(multiple > 0 and _is_positive(recorder, r) for r, multiple in rest.items()):
-            return None
-    variances = [recorder.total(recorder.scale(list(rest), list(rest.values()))) for rest in diagonal]
-    return Factors(cov.like(loadings), cov.like(np.array(variances)))
+    variances = np.array([recorder.total(recorder.scale(list(rest), list(rest.values()))) for rest in diagonal])
+    # Given the scores, no chain would get past a variance of zero, as a scale has to if it may change its sign.
+    if not find_ranges(recorder, variances).is_positive.all():
+        return None
+    return Factors(cov.like(loadings), cov.like(variances))

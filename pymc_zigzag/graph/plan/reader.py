@@ -1,7 +1,7 @@
 """Reads a model into a `Structure`, once. This file decides which variables are its coordinates."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from pymc_zigzag.graph.plan.frozen_model import FrozenModel
 from pymc_zigzag.graph.proof.language import UnreadableError
 from pymc_zigzag.graph.proof.prover import Proof, deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
-from pymc_zigzag.sweep.errors import NoPlanError
+from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
 
 _SMALL = 64  # entries; so few mix well enough as parameters, even against walls
 _LOPSIDED = 8  # a variable so many times smaller than one that it walls in may be a set of cutpoints
@@ -25,7 +25,7 @@ def read_structure(found: Findings) -> Reading:
     try:
         with deep_recursion():
             proof = _largest_block(model, [name for block in found.blocks for name in block.names])
-            return _without_cutpoints(model, proof) or Assembly(model, proof).finish()
+            return _assemble(model, proof)
     except (TooLargeError, UnreadableError, TargetError) as error:
         raise NoPlanError(f"the model cannot be written out ({error})") from None
 
@@ -54,23 +54,40 @@ def _largest_block(model: FrozenModel, wanted: Sequence[str]) -> Proof:
     return proof
 
 
-def _without_cutpoints(model: FrozenModel, proof: Proof) -> Reading | None:
+def _assemble(model: FrozenModel, proof: Proof) -> Reading:
     """Cutpoints in one block with their latents would be hemmed in by them. As parameters, they carry them along.
 
     As few variables leave the block as will turn the first one's walls into bounds.
     """
     block = proof.view.unknowns
-    largest = min(_SMALL, model.size(block[0]) / _LOPSIDED)
-    suspects = [unknown for unknown in block if model.size(unknown) <= largest and _walls_in_first(proof, unknown)]
-    if not suspects:
-        return None
-    attempts = [[], *([unknown] for unknown in suspects)] + [suspects] * (len(suspects) > 1)
-    for cutpoints in attempts:
-        with suppress(NoPlanError):
-            assembly = Assembly(model, model.prove([unknown for unknown in block if unknown not in cutpoints]))
-            if cutpoints == suspects or not assembly.is_hemmed(block[0]):
+    small = [unknown for unknown in block[1:] if model.size(unknown) <= _SMALL and _walls_in_first(proof, unknown)]
+    suspects = [unknown for unknown in small if model.size(unknown) * _LOPSIDED <= model.size(block[0])]
+    attempts = [[], *([unknown] for unknown in suspects), suspects] if suspects else []
+    for cutpoints in dict.fromkeys(map(tuple, attempts)):
+        with _unless_wrong():
+            assembly = Assembly(model, _without(model, proof, cutpoints))
+            if len(cutpoints) == len(suspects) or not assembly.is_hemmed(block[0]):
                 return assembly.finish()
-    return None
+    if small == suspects:
+        return Assembly(model, proof).finish()
+    with _unless_wrong():
+        return Assembly(model, proof).finish()
+    return Assembly(model, _without(model, proof, small)).finish()
+
+
+def _without(model: FrozenModel, proof: Proof, unknowns: Sequence[Unknown]) -> Proof:
+    return model.prove([unknown for unknown in proof.view.unknowns if unknown not in unknowns]) if unknowns else proof
+
+
+@contextmanager
+def _unless_wrong() -> Iterator[None]:
+    """Go on after an attempt that has no plan, but not after one whose plan is wrong."""
+    try:
+        yield
+    except WrongPlanError:
+        raise
+    except NoPlanError:
+        pass
 
 
 def _walls_in_first(proof: Proof, unknown: Unknown) -> bool:

@@ -2,7 +2,8 @@
 
 A wall such as `mu + sigma * e > 0` holds `mu` and `sigma` nearly still while `e` does. So the coordinate that stands
 for `e` is that whole sum, and the wall becomes a plain bound: the model is sampled in its centred form, whichever form
-was written.
+was written. That change of variables has to be one to one for all values of the parameters, so a wall is solved only
+for an entry whose slope is provably never zero.
 """
 
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.sweep.algebra import tape
 from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
+from pymc_zigzag.sweep.algebra.ranges import find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.structure import UNIT, Bound, Constraints
@@ -67,25 +69,26 @@ def _gather(proof: Proof, expansion: Expansion) -> _Inequalities:
         limits.append(Linear(limit.rows + count, np.full(limit.rows.size, UNIT), limit.columns, limit.values.scale))
         count += kept.size
     found = _Inequalities(count, Linear.join(slopes), Linear.join(limits))
-    # A function with steps could make a slope zero or a limit infinite.
-    if not expansion.recorder.is_smooth(np.append(found.slopes.registers, found.limits.registers)):
-        raise NoPlanError("a constraint is not a smooth function of the parameters")
+    # A function with steps could make a limit infinite.
+    if not expansion.recorder.is_continuous(np.append(found.slopes.registers, found.limits.registers)):
+        raise NoPlanError("a constraint jumps as a parameter changes")
     return found
 
 
-def _pivots(directions: Linear, size: int) -> list[Linear] | None:
+def _pivots(directions: Linear, size: int, recorder: Recorder) -> list[Linear] | None:
     """For each direction, the entry that it is solved for, in rounds. An entry is in no direction of a later round."""
     rounds: list[Linear] = []
     places = label(directions.rows, directions.columns)
-    alone = np.bincount(places)[places] == 1  # a slope that is a sum might vanish
+    slopes = find_ranges(recorder, directions.registers)
+    solvable = (np.bincount(places)[places] == 1) & slopes.is_nonzero & slopes.is_finite  # a sum of slopes might vanish
     while len(directions) and len(rounds) < _MOST_ROUNDS:
-        private = directions[alone & (np.bincount(directions.columns, minlength=size)[directions.columns] == 1)]
+        private = directions[solvable & (np.bincount(directions.columns, minlength=size)[directions.columns] == 1)]
         if not len(private):
             return None
         rounds.append(private[np.unique(private.rows, return_index=True)[1]])
         left = ~np.isin(directions.rows, private.rows)
         directions = directions[left]
-        alone = alone[left]
+        solvable = solvable[left]
     return None if len(directions) else rounds
 
 
@@ -105,7 +108,7 @@ def _centre(walls: _Inequalities, size: int, recorder: Recorder) -> _Centring | 
     direction = fingerprints(unit.rows, walls.size, unit.columns, unit.registers, unit.numbers)
     directions = unit[(firsts(direction)[direction] == np.arange(walls.size))[unit.rows]]
     directions = directions.at(rows=direction[directions.rows])
-    if (rounds := _pivots(directions, size)) is None:
+    if (rounds := _pivots(directions, size, recorder)) is None:
         return None
     pivots = Linear.join(rounds)
     pivot_of = pivots.columns[np.argsort(pivots.rows)]
@@ -165,7 +168,7 @@ def _centre_if_needed(walls: _Inequalities, proof: Proof, recorder: Recorder) ->
     if (moves or joins) and (centring := _centre(walls, proof.size, recorder)) is not None:
         return centring
     if moves:
-        raise NoPlanError("a linear inequality moves with the parameters")
+        raise NoPlanError("a linear inequality moves with the parameters, and has no slope that is sure not to vanish")
     identity = Linear.of(np.arange(proof.size), np.arange(proof.size))
     return _Centring(identity, identity, ZERO, slopes)
 

@@ -1,6 +1,7 @@
 """The step that takes all of a model's continuous variables, in one compiled Gibbs sweep."""
 
 import logging
+import warnings
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -17,11 +18,20 @@ from pymc_zigzag.steps.gibbs.model import SweptModel
 from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, Divergences, nuts_stats, own_stats
 from pymc_zigzag.steps.split import ZigzagSplitHMC
 from pymc_zigzag.sweep.chain import Report
-from pymc_zigzag.sweep.errors import NoPlanError
+from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
 from pymc_zigzag.sweep.parameter_mover import Runs
 from pymc_zigzag.transitions.exact import check_count, check_target_accept
 
 _log = logging.getLogger("pymc.zigzag")
+
+
+def _announce_fallback(reason: NoPlanError) -> None:
+    message = f"ZigzagGibbs uses split HMC for this model, since {reason}."
+    if isinstance(reason, WrongPlanError):
+        report = "That is slower, and is checked separately. This is a fault in pymc_zigzag: please report the model."
+        warnings.warn(f"{message} {report}", stacklevel=1)
+    else:
+        _log.info(message)
 
 
 class ZigzagGibbs(ZigzagSplitHMC):
@@ -80,7 +90,7 @@ class ZigzagGibbs(ZigzagSplitHMC):
         try:
             self._swept = SweptModel(found, self._threads, self._target_accept)
         except NoPlanError as reason:
-            _log.info(f"ZigzagGibbs uses split HMC for this model, since {reason}.")
+            _announce_fallback(reason)
             super().__init__(self._named, target_accept=self._target_accept, model=self._model)
             self._jacobians = self._block_jacobians(found.terms)
             return

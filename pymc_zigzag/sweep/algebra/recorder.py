@@ -1,6 +1,6 @@
 """Writes tapes. Every scalar is a numbered *register*, and two that are computed alike have the same number."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ CONSTANT, INPUT = -1, -2  # in place of an operation
 _MOST_REGISTERS = 2**26  # about 2 GB
 _MOST_REMEMBERED = 50_000  # of one call's results; a Python dict would take too long over more
 _COMMUTATIVE = (ADD, MULTIPLY, MAXIMUM, EQUAL)
-_STEPS = (MAXIMUM, tape.LESS, EQUAL, KEEP, tape.FLOOR)
-_NUMPY: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+_STEPS = (tape.LESS, EQUAL, KEEP, tape.FLOOR)
+NUMPY: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
     ADD: np.add,
     MULTIPLY: np.multiply,
     DIVIDE: np.divide,
@@ -116,8 +116,8 @@ class Recorder:
         operation, _, left, right, _ = self.records[register].tolist()
         return operation, left, right
 
-    def is_smooth(self, registers: Registers) -> bool:
-        """Whether they are computed with no step and no kink."""
+    def is_continuous(self, registers: Registers) -> bool:
+        """Whether they are computed with no step."""
         return not np.isin(self.records["operation"][: self.size][self.needs(registers)], _STEPS).any()
 
     def apply(self, operation: int, left: ArrayLike, right: ArrayLike = ZERO) -> Registers:
@@ -154,7 +154,7 @@ class Recorder:
             results = np.where(self.records["operation"][x] == EXP, self.records["left"][x], results)
         if (fixed := self.is_constant(x) & self.is_constant(y)).any():
             with np.errstate(all="ignore"):
-                results[fixed] = self.constants(_NUMPY[operation](self.numbers(x[fixed]), self.numbers(y[fixed])))
+                results[fixed] = self.constants(NUMPY[operation](self.numbers(x[fixed]), self.numbers(y[fixed])))
         return results
 
     def multiply(self, left: ArrayLike, right: ArrayLike) -> Registers:
@@ -198,6 +198,13 @@ class Recorder:
             needed[used["right"]] = True
         return needed
 
+    def steps_to(self, outputs: ArrayLike) -> Iterator[tuple[int, Registers, Registers, Registers]]:
+        """Each operation that leads to the outputs, in order, with its results and its left and right operands."""
+        needed = self.needs(outputs)
+        for operation, first, last in self._batches:
+            if (results := first + np.flatnonzero(needed[first:last])).size:
+                yield operation, results, self.records["left"][results], self.records["right"][results]
+
     def evaluate(self, inputs: Registers, numbers: np.ndarray) -> np.ndarray:
         """The value of every register, by NumPy. Other inputs are taken for zero."""
         values = self.records["number"][: self.size].copy()
@@ -205,7 +212,7 @@ class Recorder:
         with np.errstate(all="ignore"):
             for operation, first, last in self._batches:
                 batch = self.records[first:last]
-                values[first:last] = _NUMPY[operation](values[batch["left"]], values[batch["right"]])
+                values[first:last] = NUMPY[operation](values[batch["left"]], values[batch["right"]])
         return values
 
     def finish(self, inputs: Registers, outputs: Registers) -> Tape:

@@ -13,7 +13,7 @@ from pymc_zigzag.jit.random import uniform
 from pymc_zigzag.sweep.algebra.strips import clear, inner_product
 from pymc_zigzag.sweep.algebra.tape import Tape, run_backward, run_forward
 from pymc_zigzag.sweep.moves.program import record_at
-from pymc_zigzag.transitions.split.leapfrog import Parameters, last_gradient, leapfrog_move
+from pymc_zigzag.transitions.split.leapfrog import Parameters, drift_straight, last_gradient, leapfrog_move
 
 GATHER, PROBE, MOVE = range(3)  # the inner products alone; the density at `theta`, given them; or the whole move
 MOST_STEPS = 64  # in one run
@@ -41,7 +41,8 @@ class Loadings(NamedTuple):
     parameters: Buffer  # places in θ
     stretches: Buffer
     powers: Buffer
-    factors: Buffer  # at the last θ
+    before: Buffer  # scratch: θ before a drift
+    growth: Buffer  # scratch: by parameter, the logarithm of its factor in half a drift
 
 
 class Density(NamedTuple):
@@ -80,41 +81,51 @@ class Leapfrog(NamedTuple):
 
 
 @kernel
-def _set_inputs(density: Density, theta: Buffer) -> float:
-    """To θ, with its loadings stretched. Return the logarithm of that map's Jacobian."""
+def _drift(parameters: Parameters, density: Density, theta: Buffer, step: float, r: Buffer) -> None:
+    """Stretch the loadings by half the stretches' change, shift all of θ, and stretch the loadings again.
+
+    So a shift is always in the loadings' present units. In those of the run's start, the way back would have another
+    metric, and the run would not be reversible.
+    """
     loadings = density.loadings
-    copy(theta, density.inputs, density.size)
-    log_jacobian = 0.0
+    before = loadings.before
+    growth = loadings.growth
+    copy(theta, before, density.size * (loadings.pairs > 0))
+    drift_straight(parameters, density, theta, step, r)
     for i in range(loadings.pairs):
-        exponent = loadings.powers[i] * theta[loadings.stretches[i]]
-        loadings.factors[i] = math.exp(exponent)
-        density.inputs[loadings.parameters[i]] *= loadings.factors[i]
-        log_jacobian += exponent
-    return log_jacobian
+        stretch = loadings.stretches[i]
+        growth[loadings.parameters[i]] += 0.5 * loadings.powers[i] * (theta[stretch] - before[stretch])
+    for i in range(loadings.pairs):
+        j = loadings.parameters[i]
+        if growth[j] != 0:
+            factor = math.exp(growth[j])
+            theta[j] = (before[j] * factor + (theta[j] - before[j])) * factor
+            growth[j] = 0.0
 
 
 @inline
-def _pull_back(density: Density) -> None:
-    """From the gradient in the inputs to that in θ, with the Jacobian's."""
+def _follow_loadings(density: Density, theta: Buffer) -> float:
+    """Add to the stretches' gradient what their loadings bring. Return the logarithm of the drifts' Jacobian."""
     loadings = density.loadings
     gradient = density.gradient
+    log_jacobian = 0.0
     for i in range(loadings.pairs):
-        parameter = loadings.parameters[i]
-        gradient[loadings.stretches[i]] += loadings.powers[i] * (gradient[parameter] * density.inputs[parameter] + 1)
-    for i in range(loadings.pairs):
-        gradient[loadings.parameters[i]] *= loadings.factors[i]
+        j = loadings.parameters[i]
+        gradient[loadings.stretches[i]] += loadings.powers[i] * (gradient[j] * theta[j] + 1)
+        log_jacobian += loadings.powers[i] * theta[loadings.stretches[i]]
+    return log_jacobian
 
 
 @kernel
 def _log_density(density: Density, theta: Buffer, output: Buffer) -> bool:
     factors = density.factors
     adjoints = density.adjoints
-    log_jacobian = _set_inputs(density, theta)
+    copy(theta, density.inputs, density.size)
     run_forward(density.tape, density.inputs, factors)
     for i in range(density.changes, density.tape.output_count):
         factors[i] -= density.origins[i]
     clear(adjoints, density.tape.output_count)
-    result = factors[0] + log_jacobian
+    result = factors[0]
     for term in range(density.terms):
         statistic = density.shares[term] * density.values[density.statistics[term]]
         precision = factors[density.precisions[term]]
@@ -126,13 +137,13 @@ def _log_density(density: Density, theta: Buffer, output: Buffer) -> bool:
         adjoints[density.rights[term]] -= statistic * precision * left
     adjoints[0] = 1.0
     run_backward(density.tape, adjoints, density.gradient)
-    _pull_back(density)
+    result += _follow_loadings(density, theta)
     output[0] = result
     copy(density.gradient, shift(output, 1), density.size)
     return math.isfinite(result)
 
 
-_density_and_force, _move_parameters = leapfrog_move(_log_density)
+_density_and_force, _move_parameters = leapfrog_move(_log_density, _drift)
 
 
 @inline
@@ -171,7 +182,7 @@ def move_by_leapfrog(pointer: Buffer, weights: Buffer) -> None:
     run = _move_parameters(
         parameters, move.theta, move.density, density, min(time, steps * move.step), steps, move.stream
     )
-    _set_inputs(move.density, move.theta)
+    copy(move.theta, move.density.inputs, size)
     tally = move.tally
     tally[RUNS] += 1
     tally[LEAPFROGS] += run.leapfrogs

@@ -14,7 +14,6 @@ from pymc_zigzag.sweep.algebra import cholesky
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE
 from pymc_zigzag.sweep.algebra.strips import LANE_WORK, Strips, cut_strips, work
-from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves import gaussian, parameters
 from pymc_zigzag.sweep.moves.books import Slopes
 from pymc_zigzag.sweep.moves.coordinatewise import Coordinatewise, FaceEntries
@@ -105,8 +104,6 @@ def sequential_record(bench: Workbench, choice: Choice, diagonal: Linear) -> Seq
     places = bench.layout.place[choice.coordinates]
     turns = places - places.min()
     slopes = bench.slopes(places, turns, np.zeros(turns.size, int), keeps_pulls=True)
-    if slopes.segments.size != turns.size:
-        raise NoPlanError("a large covariance joins rows whose means have many parameters of their own")
     links = bench.layout.links
     own = np.zeros(bench.layout.lengths.size, np.int64)
     own[links.segments[links.segments == links.partners]] = links.registers[links.segments == links.partners]
@@ -234,7 +231,8 @@ def leapfrog_record(bench: Workbench, summary: Summary, powers: scipy.sparse.coo
         parameters=powers.row.astype(np.int64),
         stretches=structure.parameters.size + powers.col.astype(np.int64),
         powers=powers.data,
-        factors=np.zeros(powers.nnz),
+        before=np.zeros(size),
+        growth=np.zeros(size),
     )
     density = Density(
         size=size,

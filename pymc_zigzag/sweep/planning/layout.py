@@ -66,12 +66,15 @@ class Layout:
         """With the columns in the order of u."""
         return linear.at(columns=self.place[linear.columns])
 
+    def has_one_segment_each(self, coordinates: np.ndarray) -> bool:
+        entries = self.slopes[np.isin(self.slopes.columns, self.place[coordinates])]
+        return label(entries.columns, self.segment_of[entries.rows]).max() + 1 == coordinates.size
+
     def _add_table(self, table: Table, pieces: Linear) -> np.ndarray:
         """Cut a table into segments, and return the position of each of its residuals."""
         count = table.count
         width = table.width
-        kinds = np.unique(table.precision.reshape(len(table.precision), -1), axis=0, return_inverse=True)[1]
-        sheets = label(np.broadcast_to(kinds, count), self._rare_registers(table, pieces))
+        sheets = label(table.kinds, self._rare_registers(table, pieces))
         order = np.lexsort((*self._likeness(table), sheets))
         tiles = np.argsort(order) // _TILE * (count > 2 * _TILE)
         sheets = label(sheets, tiles)

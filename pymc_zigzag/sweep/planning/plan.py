@@ -44,6 +44,9 @@ class Plan:
         ]
         self.frame = find_frame(structure, np.concatenate([np.zeros(0, int), *stretchable]))
         self.layout = Layout(structure, self.choices, self.frame.carry)
+        for choice in self.choices:
+            if choice.kernel is Kernel.SEQUENTIAL and not self.layout.has_one_segment_each(choice.coordinates):
+                raise NoPlanError("a large covariance joins rows whose means have many parameters of their own")
         remainder = structure.recorder.total(np.array([structure.remainder, self.frame.log_jacobian]))
         self.summary = summarise(self.layout, structure.recorder, int(remainder))
         if structure.recorder.needs(self.summary.factors).sum() > _LONGEST_TAPE:

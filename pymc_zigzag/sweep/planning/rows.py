@@ -82,9 +82,8 @@ class Rows:
             return []
         outcome, row = np.divmod(entries.rows, table.count)
         # A column for each combination of things that share a weight.
-        kinds = np.unique(table.precision.reshape(len(table.precision), -1), axis=0, return_inverse=True)[1]
         which = row % len(table.precision)
-        labels = label(outcome, entries.columns, entries.registers, kinds[which])
+        labels = label(outcome, entries.columns, entries.registers, table.kinds[row])
         design = scipy.sparse.csc_array((entries.numbers, (row, labels)), (table.count, labels.max() + 1))
         head = firsts(labels)
         linked = (table.precision != ZERO).any(0)

@@ -106,11 +106,18 @@ def _start(phase: Phase, r: Buffer, force: Buffer, theta: Buffer, stride: int) -
         store(phase.way, i, 0.0)
 
 
-def leapfrog_move(log_density: Dispatcher) -> tuple[Dispatcher, Dispatcher]:
+@inline
+def drift_straight(parameters: Parameters, context: tuple, theta: Buffer, step: float, r: Buffer) -> None:
+    """θ += step * root @ r"""
+    _add_root(parameters, theta, step, r, False)
+
+
+def leapfrog_move(log_density: Dispatcher, drift: Dispatcher = drift_straight) -> tuple[Dispatcher, Dispatcher]:
     """Compile `density_and_force` and `move_parameters` for the kernel `log_density(context, theta, output)`.
 
     That writes the log density and then its gradient into `output`, and returns whether it succeeded. `context` is any
-    record, which the two kernels take and hand on.
+    record, which the two kernels take and hand on. Another `drift` has to be undone by the opposite momentum, and to
+    keep volume, unless the density includes its Jacobian.
     """
 
     @kernel
@@ -123,10 +130,10 @@ def leapfrog_move(log_density: Dispatcher) -> tuple[Dispatcher, Dispatcher]:
         _add_root(parameters, force, 1.0, last_gradient(parameters), True)
         return parameters.output[0]
 
-    return density_and_force, _mover(_integrator(density_and_force))
+    return density_and_force, _mover(_integrator(density_and_force, drift))
 
 
-def _integrator(density_and_force: Dispatcher) -> Dispatcher:
+def _integrator(density_and_force: Dispatcher, drift: Dispatcher) -> Dispatcher:
     @kernel
     def leapfrog(
         parameters: Parameters, phase: Phase, context: tuple, density: float, time: float, steps: int, halvings: int
@@ -143,7 +150,7 @@ def _integrator(density_and_force: Dispatcher) -> Dispatcher:
         for taken in range(1, 1 + (steps << min(halvings, _FULL_LENGTH))):
             add(r, 0.5 * step, force, stride)
             add(way, step, r, stride)
-            _add_root(parameters, theta, step, r, False)
+            drift(parameters, context, theta, step, r)
             density = density_and_force(parameters, theta, context, force)
             add(r, 0.5 * step, force, stride)
             error = 0.5 * dot(r, r, stride) - density - before
