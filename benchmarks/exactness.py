@@ -22,8 +22,7 @@ LONGER = 4
 def report(seed: int, verdict: Verdict) -> None:
     print(
         f"{'ok  ' if verdict.passed else 'FAIL'} {seed} ({verdict.words}): {verdict.errors:.1f} standard errors at "
-        f"{verdict.where}; ESS {verdict.ess:.0f}, of the reference {verdict.reference_ess:.0f}; "
-        f"{' + '.join(move.kernel for move in verdict.plan)}",
+        f"{verdict.where}; ESS {verdict.ess:.0f}, of the reference {verdict.reference_ess:.0f}",
         flush=True,
     )
 

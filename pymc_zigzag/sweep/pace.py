@@ -32,7 +32,7 @@ class Pace(ChainState):
 
     @classmethod
     def start(cls, work: float) -> "Pace":
-        least = min(max(_FREE_WORK / max(work, 1), 1), 8)
+        least = min(max(_FREE_WORK / max(round(work), 1), 1), 8)
         return cls(max(least, 2), least)
 
     def count(self, tune: bool) -> int:

@@ -124,7 +124,9 @@ class ParameterMover:
             self._state[: self.size] = start
         if tuning.root is not self._root:
             self._root = tuning.root
-            self._record.parameters.root[:] = pack_root(tuning.root)
+            # A window with no finite curvature gives a diagonal metric.
+            is_short = self._record.parameters.dense and tuning.root.ndim == 1
+            self._record.parameters.root[:] = pack_root(np.diag(tuning.root) if is_short else tuning.root)
         # Under a perfect metric, a run of this time has a correlation of its cosine.
         self._turn = math.acos(relaxation)
         fields = self._leapfrog.fields

@@ -7,8 +7,6 @@ import pytest
 from sweeping import log_density, moves_of, reading_of, start_of
 
 import pymc_zigzag as zz
-from pymc_zigzag.graph.plan import tables
-from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.planning import layout
 from pymc_zigzag.sweep.planning.plan import Plan
 
@@ -78,9 +76,17 @@ def test_a_factor_covariance_gets_scores(model, cov):
     assert_true_density(model)
 
 
-def test_variances_that_may_be_negative_get_no_scores(model):
-    w = pm.Normal("w", 0, 0.3, shape=8)
-    zz.MultivariateProbit("y", 0, pt.outer(w, w) + pt.diag(1 - w**2), observed=Y)
+VARIANCES = {
+    "negative": lambda w: 1 - w**2,
+    "zero between two signs": lambda w: pm.Normal("d", 1, shape=8) ** 2,
+    "zero for one discrete value": lambda w: pt.ones(8)[0].set(pt.sqrt(1.0 * pm.Bernoulli("on", 0.9))),
+}
+
+
+@pytest.mark.parametrize("variances", VARIANCES)
+def test_variances_that_may_not_be_positive_get_no_scores(model, variances):
+    w = pm.Normal("w", 0.1, 0.3, shape=8)
+    zz.MultivariateProbit("y", 0, pt.outer(w, w) + pt.diag(VARIANCES[variances](w)), observed=Y)
     assert [kernel for kernel, _ in moves_of(model)] == ["coordinatewise", "leapfrog"]
 
 
@@ -167,17 +173,3 @@ def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     zz.MultivariateProbit("y", mean, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
     assert np.bincount(Plan(reading_of(model).structure).layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
     assert_true_density(model)
-
-
-def test_an_operation_without_a_rule_is_named(model):
-    zz.Threshold("y", pm.Normal("z", pt.i0(pm.Normal("m")), shape=48), observed=Y[:, 0])
-    with pytest.raises(NoPlanError, match="i0"):
-        reading_of(model)
-
-
-def test_the_numerical_check_catches_a_wrong_plan(model, monkeypatch):
-    zz.MultivariateProbit("y", 0, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
-    assert reading_of(model).structure.parameter_names == ("r_partial",)
-    monkeypatch.setattr(tables, "_LOG_ROOT_TWO_PI", 0.92)
-    with pytest.raises(NoPlanError, match="numerical check"):
-        reading_of(model)

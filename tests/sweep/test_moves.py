@@ -142,3 +142,9 @@ def test_zigzag_takes_over_from_harmonic_hmc(model, trouble):
     drawn = chain(step, start_of(model), 1000, tune=100)["z"]
     assert step.memory["sweep"].joints[0].speeds is not None
     assert_moments(drawn / width, np.random.default_rng(0).dirichlet(np.ones(4), 100_000)[:, :3])
+
+
+def test_a_first_curvature_that_is_not_finite(model, monkeypatch):
+    monkeypatch.setattr("pymc_zigzag.adaptation.metric.add_curvature", lambda *arguments: None)
+    pm.Normal("other", pm.StudentT("m", nu=30, shape=2))
+    assert_mean(draws_of(model, 500)["m"], 0)

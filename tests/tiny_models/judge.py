@@ -27,7 +27,6 @@ class Verdict(NamedTuple):
     where: str
     ess: float  # the smallest
     reference_ess: float
-    plan: list
 
     @property
     def passed(self):
@@ -65,7 +64,7 @@ def run(model, draws, seed):
     point = start_of(model)
     with model, pytensor.config.change_flags(mode="FAST_COMPILE"):
         ours = zz.ZigzagGibbs()
-        given, assigned = mcmc.assign_step_methods(model, ours, methods=pm.STEP_METHODS)
+        given, assigned = mcmc.assign_step_methods(model, ours)
         step = mcmc.instantiate_steppers(model, steps=given, selected_steps=assigned, initial_point=point)
     members = step if isinstance(step, list) else [step]
     for member, rng in zip(members, np.random.default_rng(seed).spawn(len(members)), strict=True):
@@ -98,4 +97,4 @@ def judge(build, draws=6000, seed=1):
                 ess = min(float(az.ess(column[None], method="mean")), 3 * draws) if np.ptp(column) > 1e-9 else 1.0
                 gap = abs(column.mean() - right[j]) / np.sqrt(column.var() / ess + noise[j])
                 worst, least = max(worst, (gap, f"{name}[{j}], power {power}")), min(least, ess)
-    return Verdict(words, *worst, least, 1 / (weights**2).sum(), zz.explain(model).plan)
+    return Verdict(words, *worst, least, 1 / (weights**2).sum())

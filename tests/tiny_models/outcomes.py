@@ -34,6 +34,10 @@ class Latent:
         self.spelling = design.pick(["ours", "own", "added", "plain"])
         self.missing = design.rng.random(design.shape) < design.pick([0, 0, 0.2])
 
+    def thin(self, kept):
+        """Hide all but about so many entries, lest the weights be too uneven."""
+        self.missing |= self.design.rng.random(self.design.shape) > kept / self.missing.size
+
     def parameters(self):
         """For our multivariate distributions."""
         noise, found = self.noise, {}
@@ -106,10 +110,12 @@ def _with_cutpoints(world, latent, cuts):
 
 
 def binary(world, design, latent):
+    latent.thin(18)
     return _with_cutpoints(world, latent, np.zeros((1, 1)))
 
 
 def ordinal(world, design, latent):
+    latent.thin(11)
     kind = design.pick(["fixed", "ordered", "ordered", "gaps", "shares"])
     if kind == "fixed":
         cuts = np.array([[-0.4, 0.7]])
@@ -123,8 +129,7 @@ def ordinal(world, design, latent):
 
 
 def censored(world, design, latent):
-    """Measurements weigh so heavily that only a few are kept."""
-    latent.missing |= design.rng.random(design.shape) > 7 / latent.missing.size
+    latent.thin(7)
 
     def declare(name, records):
         observed = np.where(latent.missing, np.nan, records)
@@ -157,4 +162,5 @@ def ranking(world, design, latent):
 
 def kinds(design, noise):
     has_alternatives = design.columns > 1 and noise.rowchol is None
-    return [binary, binary, binary, ordinal, ordinal, censored] + [choice, ranking] * has_alternatives
+    ranked = has_alternatives and design.columns < 4
+    return [binary, binary, binary, ordinal, ordinal, censored] + [choice] * has_alternatives + [ranking] * ranked

@@ -144,6 +144,8 @@ class Recorder:
         results = np.full(x.size, -1)
         if operation == ADD:
             results = np.where(x == ZERO, y, results)
+            for term in x, y:  # an endless limit has to show as one
+                results = np.where(np.isinf(self.numbers(term)), term, results)
         elif operation == MULTIPLY:
             results = np.where(x == ZERO, ZERO, np.where(x == ONE, y, results))
         elif operation == DIVIDE:
