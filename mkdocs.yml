@@ -26,6 +26,7 @@ nav:
       - Running on a cluster: clusters.md
   - Look up:
       - API: api.md
+      - Upgrading: upgrading.md
       - Performance: performance.md
       - The method: method.md
       - Architecture: architecture.md
