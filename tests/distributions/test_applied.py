@@ -5,7 +5,8 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
-from checks import assert_mean, assert_moments, draw
+from both_steps import draw_by, under_both_steps
+from checks import assert_mean, assert_moments
 from pytensor.link.basic import LocalLinker
 from scipy import stats
 from traces import log_likelihood, predict, trace
@@ -58,19 +59,19 @@ def ordered(kind):
     return model, data, record
 
 
-def sample(model):
-    """Metropolis takes the coefficient, since interpreted NUTS is slow."""
-    idata = draw(1500, tune=100, chains=1, step=pm.Metropolis([model["beta"]], scaling=2.0, model=model), model=model)
-    return idata.posterior
+def sample(step, model):
+    return draw_by(step, model, 1500, ["beta"], tune=100, chains=1).posterior
 
 
+@pytest.mark.slow
+@under_both_steps
 @pytest.mark.parametrize("kind", ["choice sets", "top-k ranking"])
-def test_posterior_of_orders(kind):
+def test_posterior_of_orders(step, kind):
     model, data, record = ordered(kind)
     beta = np.random.default_rng(1).normal(size=PROPOSALS)
     utilities = beta[:, None, None] * X + noise()
     kept = agree(record(utilities), data).all(1)
-    posterior = sample(model)
+    posterior = sample(step, model)
     assert_moments(posterior["beta"], beta[kept], min_ess=50)
     assert_moments(posterior["u"], utilities[kept], min_ess=50)
 
@@ -101,7 +102,9 @@ def test_few_alternatives_out_of_many_and_new_choice_sets():
     assert_mean(predict(model, trace(400, beta=1))["y"] == [1, 2], np.exp(expected[1:3]))
 
 
-def test_flagged_records():
+@pytest.mark.slow
+@under_both_steps
+def test_flagged_records(step):
     records = np.array([[0.2, 0.4], [1.0, -0.5], [NAN, 0.3]])
     flags = pd.DataFrame({"b": [0, 1, -1], "a": [-1, 1, None]})
     cov, x = COV[:2, :2], X[:, :2]
@@ -118,19 +121,22 @@ def test_flagged_records():
     np.testing.assert_allclose(log_likelihood(model, beta=0.7)["y"], rows(0.7), atol=1e-3)
     grid = np.linspace(-4, 4, 81)
     weights = np.exp([sum(rows(beta)) - beta**2 / 2 for beta in grid])
-    assert_mean(sample(model)["beta"], np.average(grid, weights=weights), min_ess=50)
+    assert_mean(sample(step, model)["beta"], np.average(grid, weights=weights), min_ess=50)
     replicates = predict(model, trace(400, **model.initial_point() | {"beta": 0.7}))["y"]
     assert_moments(replicates, 0.7 * x + noise()[..., :2])
 
 
-def test_a_bare_call_samples_them_all_in_one_model():
-    with pm.Model():
+@pytest.mark.slow
+@under_both_steps
+def test_all_of_them_in_one_model(step):
+    short_trees = {"nuts": {"max_treedepth": 3}} if step is zz.ZigzagNUTS else {}
+    with pm.Model() as model:
         chol = zz.CorrelationFactor("R", 3, eta=4)
         u = pm.MvNormal("u", X, chol=chol, shape=(2, 3, 3))
         zz.Choice("choice", u[0], available=AVAILABLE, observed=[1, 1, 0])
         zz.Ranking("ranking", u[1], observed=PLACES)
         zz.CensoredMvNormal("y", 0, chol=chol, observed=X, censored=[-1, 0, 1])
-        idata = draw(15, tune=15, chains=1, nuts={"max_treedepth": 3})
+        idata = draw_by(step, model, 15, tune=15, chains=1, **short_trees)
         zz.compute_log_likelihood(idata)
     posterior = {name: values.to_numpy()[0] for name, values in idata.posterior.data_vars.items()}
     assert (np.where(AVAILABLE, posterior["u"][:, 0], -np.inf).argmax(-1) == [1, 1, 0]).all()

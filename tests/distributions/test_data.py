@@ -78,6 +78,7 @@ def test_choices_go_by_the_coordinates_not_by_the_alphabet(observed):
     np.testing.assert_array_equal(recorded(lambda: choice(observed, dims=("trip", "mode"))), [2, 0, NAN])
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(arrays(float, (3, 2), elements=st.sampled_from([0, 1, 2, NAN])))
 def test_data_are_copied_and_the_start_is_inside_their_cells(answers):

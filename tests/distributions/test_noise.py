@@ -170,6 +170,7 @@ def test_likelihood_of_rounded_records(model, half):
     np.testing.assert_allclose(log_likelihood(model, m=0.4)["y"], np.log(mass / (2 * half)))
 
 
+@pytest.mark.slow
 def test_likelihood_of_a_scaled_measurement(model):
     z = pm.MvNormal("z", normal("m", 2), np.eye(2), shape=(6, 2))
     zz.Threshold("y", z * pt.stack([1, pm.HalfNormal("s")]), cutpoints=[0, None], observed=np.c_[Y, X])

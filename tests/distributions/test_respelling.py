@@ -158,6 +158,7 @@ def with_products(records):
     return np.stack([records, records * np.roll(records, 1, -1), records * np.roll(records, 1, -2)], axis=-1)
 
 
+@pytest.mark.slow
 @settings(max_examples=8, phases=[Phase.generate])  # shrinking would take minutes
 @given(spellings)
 def test_a_respelled_model_is_the_same_model(spelling):

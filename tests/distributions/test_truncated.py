@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from both_steps import draw_by, under_both_steps
 from checks import assert_mean, assert_moments, draw
 from one_factor import log_box, one_factor_cov
 from pytensor.graph.traversal import ancestors
@@ -38,6 +39,7 @@ def mean_on(grid, log_density):
     return np.average(grid, weights=np.exp(log_density - np.max(log_density)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["cov", "chol", "tau"])
 def test_density_and_gradient_with_every_parameter_free(form):
     with pm.Model() as model:
@@ -153,6 +155,7 @@ def test_refusals(build, cause):
         build()
 
 
+@pytest.mark.slow
 def test_nuts_fits_the_mean_of_truncated_data():
     data = pm.draw(zz.TruncatedMvNormal.dist(MEAN, COV, lower=LOWER, upper=UPPER, shape=(30, 3)), random_seed=1)
     with pm.Model():
@@ -161,6 +164,7 @@ def test_nuts_fits_the_mean_of_truncated_data():
     assert_mean(fitted.posterior["m"], mean_on(GRID, [exact(data, MEAN + m).sum() - m**2 / 2 for m in GRID]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [lambda: None, zz.ZigzagSplitHMC], ids=["bare", "split"])
 def test_a_free_mean_keeps_its_prior(step):
     """With no data it must. Without the constant it would move towards the region."""
@@ -189,6 +193,7 @@ def on_plane(mean, cov, A_eq, b_eq):
     return x + np.outer(b_eq - x @ A_eq, cov @ A_eq) / (A_eq @ cov @ A_eq)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [lambda: None, zz.HarmonicHMC], ids=["bare", "harmonic"])
 def test_weights_that_sum_to_one(step):
     readings = np.array([0.5, 0.1, 0.6])
@@ -204,11 +209,12 @@ def test_weights_that_sum_to_one(step):
     assert_moments(pm.draw(weights, 500, random_seed=1)[None], wanted)
 
 
-def test_rows_with_their_own_totals():
+@under_both_steps
+def test_rows_with_their_own_totals(step):
     totals = np.array([[1.0], [3.0]])
-    with pm.Model():
+    with pm.Model() as model:
         zz.TruncatedMvNormal("w", MEAN, COV, lower=0, A_eq=ONES, b_eq=pm.Data("totals", totals))
-        w = draw(1000).posterior["w"].to_numpy()
+        w = draw_by(step, model, 1000).posterior["w"].to_numpy()
     for row, [total] in enumerate(totals):
         wanted = on_plane(MEAN, COV, ONES, total)
         assert_moments(w[:, :, row], wanted[(wanted > 0).all(1)])
@@ -237,6 +243,7 @@ def test_off_the_plane_there_is_no_density():
     assert logp({"w": [0.2, 0.3, 0.6]}) == -np.inf < logp({"w": [0.2, 0.3, 0.5]})
 
 
+@pytest.mark.slow
 def test_prior_draws_by_tilting_and_beyond_it(monkeypatch):
     ordered = zz.TruncatedMvNormal.dist(0, np.eye(12), A=-np.diff(np.eye(12), axis=0), b=0, shape=(1000, 12))
     with monkeypatch.context() as patch:
