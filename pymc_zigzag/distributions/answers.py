@@ -1,6 +1,5 @@
 """The observed variables: what is recorded of a latent, and the constraints that a record sets on it."""
 
-from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -12,7 +11,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pymc_zigzag.distributions.data.checks import check_categories, reject, warn_of_rounded_limits
 from pymc_zigzag.distributions.data.codes import read_categories, read_choices, read_numbers
-from pymc_zigzag.distributions.data.containers import Axis, Data
+from pymc_zigzag.distributions.data.containers import Data, Labels
+from pymc_zigzag.distributions.data.layout import Layout
 from pymc_zigzag.distributions.symbolic import check_broadcast, evaluate, is_free
 
 _NUMBERS_ONLY = "Give the limit itself as the record, and flag it with `censored`."
@@ -36,6 +36,7 @@ class AnswerRV(SymbolicRandomVariable):
     has_data = True
     noise: tuple[str, ...] = ()  # the names of the variables that its replica redraws
     entries_are_rows = False  # whether a vector holds many rows of one item, and not one row of many items
+    item_namings: tuple[Labels, ...] = ()  # the labels that its arguments were matched to, for data that come later
 
     ndim_reduced: ClassVar[int] = 0  # how many of the latent's last axes the outcome lacks
     ndim_joint: ClassVar[int] = 0  # how many of the outcome's last axes its log density lacks
@@ -64,8 +65,8 @@ class AnswerRV(SymbolicRandomVariable):
         raise NotImplementedError
 
     @staticmethod
-    def read(part: str, observed: Data, axes: Sequence[Axis], *parameters: Variable) -> Variable:
-        """The user's data as a tensor, given the `axes` of the latent. Warns where two readings fit."""
+    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+        """The user's data as a tensor, given the `layout` of the latent. Warns where two readings fit."""
         raise NotImplementedError
 
     @staticmethod
@@ -136,9 +137,9 @@ class CategoryRV(AnswerRV):
         return Cell(bound(0, -np.inf), bound(1, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, axes: Sequence[Axis], *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
         _, levels = parameters
-        return read_categories(part, observed, axes, evaluate(levels))
+        return read_categories(part, observed, layout, evaluate(levels))
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:
@@ -185,9 +186,9 @@ class CensoredRV(AnswerRV):
         return Cell(pt.switch(has_floor, answer, -np.inf), pt.switch(has_ceiling, answer, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, axes: Sequence[Axis], *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
         lower, upper, *flags = parameters
-        tensor = read_numbers(part, observed, axes, _NUMBERS_ONLY, whole=False)
+        tensor = read_numbers(part, observed, layout, _NUMBERS_ONLY, whole=False)
         records = evaluate(tensor)
         for name, limit in {"`lower`": evaluate(lower), "`upper`": evaluate(upper)}.items():
             check_broadcast(part, name, limit.shape, records.shape)
@@ -236,8 +237,8 @@ class ChoiceRV(AnswerRV):
         return Cell(pt.switch(pt.eq(distance, 0), 0.0, -np.inf), pt.switch(distance > 0, 0.0, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, axes: Sequence[Axis], *parameters: Variable) -> Variable:
-        return read_choices(part, observed, axes, int(evaluate(parameters[0])))
+    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+        return read_choices(part, observed, layout, int(evaluate(parameters[0])))
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:
@@ -286,9 +287,9 @@ class RankingRV(AnswerRV):
         return Cell(pt.switch(_missing(answer), -np.inf, level), level)
 
     @staticmethod
-    def read(part: str, observed: Data, axes: Sequence[Axis], *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
         advice = "Give a column for each alternative, which holds its place: 0 for the best, and NaN if unranked."
-        return read_numbers(part, observed, axes, advice, whole=True)
+        return read_numbers(part, observed, layout, advice, whole=True)
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:

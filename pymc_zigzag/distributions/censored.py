@@ -5,11 +5,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.answers import CensoredRV
+from pymc_zigzag.distributions.data.arranging import arrange
 from pymc_zigzag.distributions.data.codes import as_floats
-from pymc_zigzag.distributions.data.containers import Data, by_name
-from pymc_zigzag.distributions.data.coordinates import Axes
+from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.distributions.data.coordinates import Dims
+from pymc_zigzag.distributions.data.layout import Layout
 from pymc_zigzag.distributions.symbolic import TensorLike, check_broadcast, evaluate, present_shape, real, require_fixed
-from pymc_zigzag.distributions.wiring.attach import Dims, Outcome, title
+from pymc_zigzag.distributions.wiring.attach import Outcome, title
 from pymc_zigzag.distributions.wiring.own_latent import GaussianRows, ShapeLike, attach_with_latent
 
 _WHY_FIXED = "Censoring is part of the data: give arrays or pm.Data."
@@ -72,19 +74,20 @@ class CensoredMvNormal:
     ) -> Variable:
         part = title(cls.__name__, name)
         rows = GaussianRows(mu, cov, chol, rowcov, dims, shape)
-        axes = rows.axes(observed)
-        limits = _read_limits(part, -np.inf if lower is None else lower, np.inf if upper is None else upper, axes)
-        flags = [] if censored is None else [_read_flags(part, censored, axes)]
-        outcome = Outcome(cls.__name__, name, CensoredRV, limits + flags)
-        data = outcome.read(observed, axes)
-        draw = rows.draw(part, axes, like=outcome.parameters if data is None else [data])
+        layout = rows.layout(observed, lower, upper, censored)
+        limits = _read_limits(part, -np.inf if lower is None else lower, np.inf if upper is None else upper, layout)
+        flags = [] if censored is None else [_read_flags(part, censored, layout)]
+        outcome = Outcome(cls.__name__, name, CensoredRV, limits + flags, layout)
+        data = outcome.read(observed)
+        draw = rows.draw(part, layout, like=outcome.parameters if data is None else [data])
         for argument, tensor in zip(["`lower`", "`upper`", "`censored`"], outcome.parameters, strict=False):
             check_broadcast(part, argument, present_shape(tensor), present_shape(draw))
         return attach_with_latent(outcome, draw, data, dims, initval)
 
 
-def _read_limits(part: str, lower: TensorLike, upper: TensorLike, axes: Axes) -> list[Variable]:
-    limits = {name: real(by_name(part, name, limit, axes)) for name, limit in {"lower": lower, "upper": upper}.items()}
+def _read_limits(part: str, lower: TensorLike, upper: TensorLike, layout: Layout) -> list[Variable]:
+    given = {"lower": lower, "upper": upper}
+    limits = {name: real(arrange(part, name, limit, layout)) for name, limit in given.items()}
     require_fixed(part, _WHY_FIXED, **limits)
     low, high = map(evaluate, limits.values())
     for name, value in zip(limits, (low, high), strict=True):
@@ -99,13 +102,13 @@ def _read_limits(part: str, lower: TensorLike, upper: TensorLike, axes: Axes) ->
     return list(limits.values())
 
 
-def _read_flags(part: str, censored: Data, axes: Axes) -> Variable:
+def _read_flags(part: str, censored: Data, layout: Layout) -> Variable:
+    censored = arrange(part, "censored", censored, layout)
     if isinstance(censored, Variable):
         require_fixed(part, _WHY_FIXED, censored=censored)
         flags = censored
         booleans = censored.dtype == "bool"
     else:
-        censored = by_name(part, "censored", censored, axes)
         flags = pt.constant(as_floats(part, censored, lambda: _FLAGS, "censored"))
         booleans = any(isinstance(flag, bool | np.bool_) for flag in np.asarray(censored, dtype=object).flat)
     if booleans:

@@ -5,11 +5,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.answers import ChoiceRV, RankingRV, check_availability
-from pymc_zigzag.distributions.data.codes import as_floats
-from pymc_zigzag.distributions.data.containers import Data, by_name
-from pymc_zigzag.distributions.data.coordinates import Axes
+from pymc_zigzag.distributions.data.arranging import arrange
+from pymc_zigzag.distributions.data.codes import as_floats, category_axis
+from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.distributions.data.coordinates import Dims
+from pymc_zigzag.distributions.data.layout import Layout, informed
 from pymc_zigzag.distributions.symbolic import TensorLike, evaluate, present_shape, real, require_fixed
-from pymc_zigzag.distributions.wiring.attach import Dims, Outcome, latent_axes, observe_latent, title
+from pymc_zigzag.distributions.wiring.attach import Outcome, latent_axes, latent_layout, observe_latent, title
 from pymc_zigzag.graph.tensors.ops import Shape
 
 
@@ -55,9 +57,11 @@ class Choice:
         shape = present_shape(utilities)
         parameters = [_count_alternatives(part, shape)]
         axes = latent_axes(utilities, dims)
+        layout = latent_layout(ChoiceRV, axes, observed)
         if available is not None:
-            parameters.append(_read_available(part, available, axes, shape))
-        return observe_latent(Outcome(cls.__name__, name, ChoiceRV, parameters), utilities, observed, dims, axes)
+            parameters.append(_read_available(part, available, informed(layout, (category_axis(observed),)), shape))
+        outcome = Outcome(cls.__name__, name, ChoiceRV, parameters, layout)
+        return observe_latent(outcome, utilities, observed, dims, axes)
 
 
 class Ranking:
@@ -89,8 +93,9 @@ class Ranking:
     def __new__(cls, name: str, utilities: TensorLike, *, observed: Data | None = None, dims: Dims = None) -> Variable:
         utilities = real(utilities)
         count = _count_alternatives(title(cls.__name__, name), present_shape(utilities))
-        outcome = Outcome(cls.__name__, name, RankingRV, [count])
-        return observe_latent(outcome, utilities, observed, dims, latent_axes(utilities, dims))
+        axes = latent_axes(utilities, dims)
+        outcome = Outcome(cls.__name__, name, RankingRV, [count], latent_layout(RankingRV, axes, observed))
+        return observe_latent(outcome, utilities, observed, dims, axes)
 
 
 def _count_alternatives(part: str, shape: Shape) -> Variable:
@@ -99,11 +104,12 @@ def _count_alternatives(part: str, shape: Shape) -> Variable:
     return pt.constant(np.int64(shape[-1]))
 
 
-def _read_available(part: str, available: Data, axes: Axes, shape: Shape) -> Variable:
+def _read_available(part: str, available: Data, layout: Layout, shape: Shape) -> Variable:
+    available = arrange(part, "available", available, layout)
     if isinstance(available, Variable):
         require_fixed(part, "The choice sets are part of the data: give an array or pm.Data.", available=available)
         check_availability(part, evaluate(available), shape)
         return available
-    values = as_floats(part, by_name(part, "available", available, axes), lambda: "Give True or False.", "available")
+    values = as_floats(part, available, lambda: "Give True or False.", "available")
     check_availability(part, values, shape)
     return pt.constant(values.astype(bool))

@@ -12,8 +12,9 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.distributions.data.coordinates import Dims, mark_dims
 from pymc_zigzag.distributions.symbolic import evaluate, is_free, real
-from pymc_zigzag.distributions.wiring.attach import Dims, title
+from pymc_zigzag.distributions.wiring.attach import title
 
 
 class CorrelationFactor:
@@ -59,6 +60,7 @@ class CorrelationFactor:
         factor = partial * pt.exp(0.5 * pt.cumsum(log_left, axis=1))
         # A diagonal that varied by rounding would get a meaningless R-hat.
         pm.Deterministic(name, pt.switch(np.eye(n, dtype=bool), 1.0, pt.dot(factor, factor.T)), dims=dims)
+        mark_dims(factor, dims)
         return factor
 
 

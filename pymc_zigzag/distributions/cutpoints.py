@@ -7,12 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.distributions.data.arranging import arrange
+from pymc_zigzag.distributions.data.layout import Layout, Slot
 from pymc_zigzag.distributions.symbolic import TensorLike, evaluate, is_free, present_shape, real
 
 Cutpoints: TypeAlias = TensorLike | Sequence[TensorLike | None]
 
 
-def read_cutpoints(part: str, cutpoints: Cutpoints) -> tuple[Variable, np.ndarray]:
+def read_cutpoints(part: str, cutpoints: Cutpoints, layout: Layout) -> tuple[Variable, np.ndarray]:
     """The cutpoints along the last axis, and each set's number of categories, which is 0 for a continuous item."""
     if isinstance(cutpoints, list | tuple) and any(item is None or real(item).ndim for item in cutpoints):
         items = [(real([]), np.array(0)) if item is None else _read_array(part, item) for item in cutpoints]
@@ -24,7 +26,7 @@ def read_cutpoints(part: str, cutpoints: Cutpoints) -> tuple[Variable, np.ndarra
         return table, np.array([levels for _, levels in items])
     if cutpoints is None:
         raise ValueError(f"{part}: `cutpoints` is None. That marks a continuous item only in a list of items.")
-    return _read_array(part, cutpoints)
+    return _read_array(part, arrange(part, "cutpoints", cutpoints, (*layout, Slot())))
 
 
 def _read_array(part: str, cutpoints: TensorLike) -> tuple[Variable, np.ndarray]:

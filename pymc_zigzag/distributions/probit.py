@@ -6,8 +6,9 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.distributions.answers import CategoryRV
 from pymc_zigzag.distributions.cutpoints import Cutpoints, read_cutpoints
 from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.distributions.data.coordinates import Dims
 from pymc_zigzag.distributions.symbolic import TensorLike, check_broadcast, present_shape, real
-from pymc_zigzag.distributions.wiring.attach import Dims, Outcome, latent_axes, observe_latent, title
+from pymc_zigzag.distributions.wiring.attach import Outcome, latent_axes, latent_layout, observe_latent, title
 from pymc_zigzag.distributions.wiring.own_latent import GaussianRows, ShapeLike, attach_with_latent
 
 
@@ -63,12 +64,12 @@ class MultivariateProbit:
         initval: TensorLike | None = None,
     ) -> Variable:
         part = title(cls.__name__, name)
-        cutpoints, levels = read_cutpoints(part, cutpoints)
-        outcome = Outcome(cls.__name__, name, CategoryRV, [cutpoints, pt.constant(levels)])
         rows = GaussianRows(mu, cov, chol, rowcov, dims, shape)
-        axes = rows.axes(observed)
-        data = outcome.read(observed, axes)
-        draw = rows.draw(part, axes, like=[] if data is None else [data])
+        layout = rows.layout(observed)
+        cutpoints, levels = read_cutpoints(part, cutpoints, layout)
+        outcome = Outcome(cls.__name__, name, CategoryRV, [cutpoints, pt.constant(levels)], layout)
+        data = outcome.read(observed)
+        draw = rows.draw(part, layout, like=[] if data is None else [data])
         check_broadcast(part, "`cutpoints`", levels.shape, present_shape(draw))
         return attach_with_latent(outcome, draw, data, dims, initval)
 
@@ -111,7 +112,11 @@ class Threshold:
     ) -> Variable:
         part = title(cls.__name__, name)
         latent = real(latent)
-        cutpoints, levels = read_cutpoints(part, cutpoints)
+        axes = latent_axes(latent, dims)
+        layout = latent_layout(CategoryRV, axes, observed, entries_are_rows=True)
+        cutpoints, levels = read_cutpoints(part, cutpoints, layout)
         check_broadcast(part, "`cutpoints`", levels.shape, present_shape(latent))
-        outcome = Outcome(cls.__name__, name, CategoryRV, [cutpoints, pt.constant(levels)], entries_are_rows=True)
-        return observe_latent(outcome, latent, observed, dims, latent_axes(latent, dims))
+        outcome = Outcome(
+            cls.__name__, name, CategoryRV, [cutpoints, pt.constant(levels)], layout, entries_are_rows=True
+        )
+        return observe_latent(outcome, latent, observed, dims, axes)

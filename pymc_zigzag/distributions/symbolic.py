@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.exceptions import BlockModelAccessError
 from pymc.pytensorf import constant_fold, rvs_in_graph
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
@@ -33,6 +34,15 @@ def real(value: TensorLike) -> Variable:
     elif hasattr(value, "to_numpy"):
         value = value.to_numpy()
     return pt.as_tensor(value, dtype="float64" if np.isscalar(value) else None).astype("float64")
+
+
+def enclosing_model() -> pm.Model | None:
+    """The outermost model. There is none to be had inside the function of a `pm.CustomDist`."""
+    try:
+        model = pm.Model.get_context(error_if_none=False)
+    except BlockModelAccessError:
+        return None
+    return None if model is None else model.root
 
 
 def is_free(tensor: Variable) -> bool:

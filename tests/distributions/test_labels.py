@@ -194,13 +194,14 @@ def test_choices_in_a_polars_series(dtype):
         pd.DataFrame({"a": ["absent", None, "present"], "b": ["y", "y", "n"]}),
         pl.DataFrame({"a": ["no", None, "yes"], "b": ["yes", "yes", "no"]}),
         pl.DataFrame({"a": ["0", "", "1"], "b": ["true", "true", "false"]}),
+        pd.DataFrame({"a": ["no", None, "yes"], "b": ["yes", "yes", "no"]}).to_xarray(),
         [["no", "yes"], [None, "yes"], ["yes", 0]],
         pd.Series(["no", "yes", None, "yes", "yes", "no"], dtype="category"),
         pl.Series(["no", "yes", None, "yes", "yes", "no"]),
     ],
 )
 def test_the_error_for_text_shows_a_line_that_recodes_it(data):
-    z = pm.Normal("z", shape=np.shape(data))
+    z = pm.Normal("z", shape=(3, 2) if isinstance(data, xr.Dataset) else np.shape(data))
     with pytest.raises(ValueError, match="not a number") as caught:
         zz.Threshold("y", z, observed=data)
     recoded = eval(str(caught.value).split("observed=")[-1], {"data": data, "np": np, "pl": pl})

@@ -1,29 +1,31 @@
 """Observations as tensors of codes or measurements, which the user's later changes to an array cannot reach."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.distributions.data.arranging import arrange_observed
 from pymc_zigzag.distributions.data.checks import warn_of_codes_from_one
-from pymc_zigzag.distributions.data.containers import Axis, Data, all_numbers, observed_by_name, warn
+from pymc_zigzag.distributions.data.containers import Axis, Data, all_numbers, as_pandas, warn
+from pymc_zigzag.distributions.data.layout import Layout
 from pymc_zigzag.distributions.data.recoding import recoding_line
 from pymc_zigzag.distributions.symbolic import evaluate, is_free
 
 _LARGEST_CODE = 2**31  # beyond it a number is surely a mistake, and is kept as it is for the error to show
 
 
-def read_numbers(part: str, observed: Data, axes: Sequence[Axis], advice: str, whole: bool) -> Variable:
+def read_numbers(part: str, observed: Data, layout: Layout, advice: str, whole: bool) -> Variable:
     """Measurements, or `whole` numbers that have no labels. `advice` is what to do about text."""
-    if isinstance(observed, Variable):
-        return _fixed(part, observed)
-    data = observed_by_name(part, observed, axes)
+    data = arrange_observed(part, observed, layout)
+    if isinstance(data, Variable):
+        return _fixed(part, data)
     return _constant(part, as_floats(part, data, lambda: advice), whole)
 
 
-def read_categories(part: str, observed: Data, axes: Sequence[Axis], levels: np.ndarray) -> Variable:
+def read_categories(part: str, observed: Data, layout: Layout, levels: np.ndarray) -> Variable:
     """Ordered categories. `levels` is their number, for all items or for each, and 0 for a continuous item."""
 
     def advice() -> str:
@@ -35,10 +37,11 @@ def read_categories(part: str, observed: Data, axes: Sequence[Axis], levels: np.
         )
 
     labelled = np.array(False)
-    if isinstance(observed, Variable):
-        tensor = _fixed(part, observed)
+    data = arrange_observed(part, observed, layout)
+    if isinstance(data, Variable):
+        tensor = _fixed(part, data)
     else:
-        data, labelled = _ordered_as_codes(part, observed_by_name(part, observed, axes), levels)
+        data, labelled = _ordered_as_codes(part, data, levels)
         tensor = _constant(part, as_floats(part, data, advice), whole=bool(levels.all()))
     values = evaluate(tensor).astype(float)
     if all(length in (1, found) for length, found in zip(levels.shape[::-1], values.shape[::-1], strict=False)):
@@ -46,18 +49,18 @@ def read_categories(part: str, observed: Data, axes: Sequence[Axis], levels: np.
     return tensor
 
 
-def read_choices(part: str, observed: Data, axes: Sequence[Axis], count: int) -> Variable:
-    """Positions among `count` alternatives, which are the last of `axes`."""
-    *rows, alternatives = axes
-    if isinstance(observed, Variable):
-        _warn_of_positions(part, evaluate(_fixed(part, observed)).astype(float), alternatives, count)
-        return observed
-    data = observed_by_name(part, observed, rows)
+def read_choices(part: str, observed: Data, layout: Layout, count: int) -> Variable:
+    """Positions among `count` alternatives, which are the last axis of the layout."""
+    alternatives = layout[-1].axis
+    data = arrange_observed(part, observed, layout[:-1])
+    if isinstance(data, Variable):
+        _warn_of_positions(part, evaluate(_fixed(part, data)).astype(float), alternatives, count)
+        return data
     array, missing = _entries(part, data)
     codes, found = pd.factorize(array[~missing])
     found = found.tolist()
     categories = _categories(data)
-    has_order = categories is not None and (categories.ordered or not all_numbers(categories.categories))
+    has_order = categories is not None and _has_order(categories)
     # An ordered categorical of numbers lists them all, which shows whether they are the labels.
     listed = categories.categories if categories is not None and has_order and all_numbers(found) else []
     positions = _find_labels(part, found, alternatives) if set(listed) <= set(alternatives.labels or ()) else None
@@ -81,6 +84,14 @@ def read_choices(part: str, observed: Data, axes: Sequence[Axis], count: int) ->
     values = np.full(array.shape, np.nan)
     values[~missing] = np.array(positions, float)[codes]
     return _constant(part, values, whole=True)
+
+
+def category_axis(observed: Data | None) -> Axis:
+    """What categorical choices say of the alternatives."""
+    categories = _categories(as_pandas(observed))
+    if categories is None or not _has_order(categories):
+        return Axis()
+    return Axis(labels=tuple(categories.categories))
 
 
 def as_floats(part: str, data: Data, advice: Callable[[], str], argument: str = "observed") -> np.ndarray:
@@ -130,6 +141,11 @@ def _categories(data: Data) -> pd.CategoricalDtype | None:
     if all(isinstance(dtype, pd.CategoricalDtype) and dtype == dtypes[0] for dtype in dtypes):
         return next(iter(dtypes), None)
     return None
+
+
+def _has_order(categories: pd.CategoricalDtype) -> bool:
+    """Whether their order can be that of the alternatives. Unordered numbers are positions themselves."""
+    return categories.ordered or not all_numbers(categories.categories)
 
 
 def _check_count(part: str, categories: pd.CategoricalDtype, count: int) -> None:

@@ -1,25 +1,26 @@
 """Follows a model's dimensions and their labels through an expression."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import convert_dims
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_zigzag.distributions.data.containers import Axis
+from pymc_zigzag.distributions.data.containers import Axes, Axis, Labels
 from pymc_zigzag.distributions.gaussian import GaussianRV
 from pymc_zigzag.distributions.latent import LatentRV
-from pymc_zigzag.distributions.symbolic import evaluate, is_free, present_shape
+from pymc_zigzag.distributions.symbolic import enclosing_model, evaluate, is_free, present_shape
 from pymc_zigzag.graph.model.labelled import is_labelled
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.graph.tensors import ops
 
-Axes: TypeAlias = tuple[Axis, ...]
+Dims: TypeAlias = str | Sequence[str] | None
 
 # Operations whose result has the axes of their first input.
 _KEEPERS = {*ops.COPIES, *ops.SCATTERS, "CumOp", "Assert", "CheckAndRaise", "TensorFromXTensor"}
@@ -36,6 +37,33 @@ def axes_of(model: pm.Model, tensor: Variable) -> Axes:
         return _unknown(tensor)
     with deep_recursion():
         return _Follower(model).axes(tensor)
+
+
+def mark_dims(tensor: Variable, dims: Sequence[str] | None) -> None:
+    """Give dimensions to a tensor that is no variable of the model, for `argument_axes` alone."""
+    tensor.tag.zigzag_dims = dims
+
+
+def argument_axes(model: pm.Model, tensor: Variable) -> Axes:
+    """As `axes_of`, and by the marks of `mark_dims`."""
+    if not model.named_vars_to_dims:
+        return _unknown(tensor)
+    follower = _Follower(model)
+    for source in ancestors([tensor]):
+        if dims := getattr(source.tag, "zigzag_dims", None):
+            follower.known[source] = named_axes(model, dims)
+    with deep_recursion():
+        return follower.axes(tensor)
+
+
+def rows_axes(dims: Dims, mu: object) -> Axes:
+    """The axes of Gaussian rows: by `dims`, or else by the mean. There is always one for the items."""
+    model = enclosing_model()
+    if model is not None and dims is not None:
+        return named_axes(model, convert_dims(dims)) or (Axis(),)
+    if model is not None and isinstance(mu, Variable):
+        return axes_of(model, mu) or (Axis(),)
+    return (Axis(),)
 
 
 def _unknown(tensor: Variable) -> Axes:
@@ -148,5 +176,5 @@ def _send_axis(tensor: Variable, sources: list[Variable], axes: list[Axis], i: i
     return None if set(picked) == {None} else (varying[0], Axis(labels=picked))
 
 
-def _labels(axis: Axis, length: int) -> tuple[Hashable, ...]:
+def _labels(axis: Axis, length: int) -> Labels:
     return axis.labels if axis.labels is not None and len(axis.labels) == length else (None,) * length

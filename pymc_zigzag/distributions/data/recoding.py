@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_zigzag.distributions.data.containers import Data, as_pandas
 
@@ -65,6 +66,8 @@ def _for_columns(data: Data, table: pd.DataFrame, columns: dict[Hashable, Codes]
         changes = (f"pl.col({names}).cast(pl.String).replace_strict({codes})" for names, codes in groups)
         return f"data.with_columns({', '.join(changes)})"
     frame = "data" if isinstance(data, pd.DataFrame) else "narwhals.from_native(data).to_pandas()"
+    if isinstance(data, xr.Dataset):
+        frame = "data.reset_coords(drop=True).to_pandas()"
     if categorical := [name for name in columns if isinstance(table[name].dtype, pd.CategoricalDtype)]:
         frame += f".astype(dict.fromkeys({categorical}, object))"
     return f"{frame}.replace({first if alike and len(columns) == table.shape[1] else columns})"

@@ -11,9 +11,16 @@ from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Variable
 
+from pymc_zigzag.distributions.data.arranging import arrange, arrange_start
+from pymc_zigzag.distributions.data.containers import Axis
+from pymc_zigzag.distributions.data.coordinates import rows_axes
+from pymc_zigzag.distributions.data.labelled import labelled
+from pymc_zigzag.distributions.data.layout import Layout, informed, layout_of, with_observed
+from pymc_zigzag.distributions.data.matrices import arrange_matrix, item_axes
 from pymc_zigzag.distributions.gaussian import read_matrix, read_mean
 from pymc_zigzag.distributions.symbolic import check_broadcast, evaluate, is_free, present_shape, real
 from pymc_zigzag.distributions.truncated.density import EQUALITY_ROUNDING, log_density
+from pymc_zigzag.distributions.truncated.labels import arrange_constraints, arrange_vectors
 from pymc_zigzag.distributions.truncated.normalising import require_normalisable
 from pymc_zigzag.distributions.truncated.parameters import (
     NAME,
@@ -36,6 +43,8 @@ class TruncatedMvNormal(pm.Continuous):
 
     `pm.sample()` gives an unobserved one to the zigzag steps. The density holds its normalising constant, except for
     a prior with fixed parameters, where no posterior depends on it.
+
+    Labelled arguments are matched by name to the coordinates of the last dimension, and `b` to the rows of `A`.
 
     Parameters other than `A` and `A_eq` may be random variables, provided that there are at most 16 bounded
     coordinates and inequalities, and that all constraints are linearly independent. The constant's logarithm then has
@@ -70,8 +79,13 @@ class TruncatedMvNormal(pm.Continuous):
     rv_op = TruncatedMvNormalRV()
 
     def __new__(cls, name: str, *args: Argument, **kwargs: Any) -> Variable:
-        is_prior = kwargs.get("observed") is None
-        rv = super().__new__(cls, name, *args, is_prior=is_prior, **kwargs)
+        observed = kwargs.get("observed")
+        mu = args[0] if args else kwargs.get("mu")
+        layout = with_observed(layout_of(rows_axes(kwargs.get("dims"), mu)), observed)
+        layout = _informed(layout, dict(zip(("mu", "cov"), args, strict=False)) | kwargs)
+        kwargs["observed"] = arrange_vectors(observed, layout)
+        kwargs["initval"] = arrange_start(NAME, kwargs.get("initval"), layout)
+        rv = super().__new__(cls, name, *args, is_prior=observed is None, layout=layout, **kwargs)
         if (data := pm.modelcontext(None).rvs_to_values.get(rv)) is not None and not is_free(data):
             _require_inside(evaluate(data), without_unit_axes(Parameters(*rv.owner.op.dist_params(rv.owner))))
         return rv
@@ -93,15 +107,17 @@ class TruncatedMvNormal(pm.Continuous):
         **kwargs: Any,
     ) -> Variable:
         """The distribution outside a model, for `pm.draw`, `pm.logp` and `pm.Mixture`."""
-        form, matrix = _read_matrix({"cov": cov, "chol": chol, "tau": tau})
+        given = {"mu": mu, "cov": cov, "chol": chol, "tau": tau, "lower": lower, "upper": upper, "A": A, "A_eq": A_eq}
+        layout = kwargs.pop("layout", None) or _informed(layout_of(rows_axes(None, mu)), given)
+        form, matrix = _read_matrix({"cov": cov, "chol": chol, "tau": tau}, layout)
         width = present_shape(matrix)[-1]
         parameters = Parameters(
-            _read_vector("mu", read_mean(NAME, mu), width),
+            _read_vector("mu", read_mean(NAME, arrange(NAME, "mu", mu, layout)), width),
             matrix,
-            _read_vector("lower", -np.inf if lower is None else lower, width),
-            _read_vector("upper", np.inf if upper is None else upper, width),
-            *_read_constraints(A, b, width, equal=False),
-            *_read_constraints(A_eq, b_eq, width, equal=True),
+            _read_vector("lower", -np.inf if lower is None else arrange(NAME, "lower", lower, layout), width),
+            _read_vector("upper", np.inf if upper is None else arrange(NAME, "upper", upper, layout), width),
+            *_read_constraints(A, b, layout, width, equal=False),
+            *_read_constraints(A_eq, b_eq, layout, width, equal=True),
         )
         if not is_constant(parameters.A_eq) or parameters.A_eq.ndim > 2:
             raise ValueError(
@@ -124,12 +140,21 @@ def _start(
     return InteriorPoint(op.form)(pt.full_like(rv, mu), *rest)
 
 
-def _read_matrix(matrices: dict[Form, Argument | None]) -> tuple[Form, Variable]:
+def _informed(layout: Layout, given: dict[str, Any]) -> Layout:
+    """With the labels of the first argument that has any, where the model has none."""
+    layout = informed(layout, labelled(given.get("mu")).axes)
+    layout = informed(layout, *(item_axes(given.get(name)) for name in ("cov", "chol", "tau")))
+    layout = informed(layout, *(labelled(given.get(name)).axes for name in ("lower", "upper")))
+    columns = [axis for name in ("A", "A_eq") for axis in labelled(given.get(name)).axes[-1:]]
+    return layout if layout[-1].namings else informed(layout, *((Axis(labels=axis.labels),) for axis in columns))
+
+
+def _read_matrix(matrices: dict[Form, Argument | None], layout: Layout) -> tuple[Form, Variable]:
     given = [form for form, matrix in matrices.items() if matrix is not None]
     if len(given) != 1:
         raise ValueError(f"{NAME}: give exactly one of `cov`, `chol` and `tau`.")
     [form] = given
-    matrix = read_matrix(NAME, form, matrices[form], definite=form != "tau")
+    matrix = read_matrix(NAME, form, arrange_matrix(NAME, form, matrices[form], layout), definite=form != "tau")
     width = present_shape(matrix)[-1]
     return form, pt.specify_shape(matrix, (*matrix.type.shape[:-2], width, width))
 
@@ -143,13 +168,16 @@ def _read_vector(name: str, value: Argument, length: int) -> Variable:
     return vector + pt.zeros(length)
 
 
-def _read_constraints(A: Argument | None, b: Argument | None, width: int, equal: bool) -> tuple[Variable, Variable]:
+def _read_constraints(
+    A: Argument | None, b: Argument | None, layout: Layout, width: int, equal: bool
+) -> tuple[Variable, Variable]:
     """`A` and `b`, or `A_eq` and `b_eq` if they are to be `equal`."""
     left, right = ("A_eq", "b_eq") if equal else ("A", "b")
     if (A is None) != (b is None):
         raise ValueError(f"{NAME}: give both `{left}` and `{right}`, or neither.")
     if A is None:
         return real(np.zeros((1, width))), real([0.0 if equal else np.inf])
+    A, b = arrange_constraints(left, right, A, b, layout)
     rows = pt.atleast_2d(real(scipy.sparse.coo_array(A).toarray() if scipy.sparse.issparse(A) else A))
     shape = present_shape(rows)
     if shape[-1] != width:

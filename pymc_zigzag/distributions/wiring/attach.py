@@ -4,8 +4,7 @@ import functools
 import re
 import types
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,16 +20,15 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_zigzag.distributions.answers import AnswerRV, Cell
 from pymc_zigzag.distributions.claims import claim
-from pymc_zigzag.distributions.data.containers import Data
-from pymc_zigzag.distributions.data.coordinates import Axes, axes_of, named_axes
+from pymc_zigzag.distributions.data.containers import Axes, Data
+from pymc_zigzag.distributions.data.coordinates import Dims, axes_of, named_axes
+from pymc_zigzag.distributions.data.layout import Layout, layout_of, slot_of, with_observed
 from pymc_zigzag.distributions.latent import LatentRV, PlaceInCell
 from pymc_zigzag.distributions.symbolic import evaluate, is_free, present_shape
 from pymc_zigzag.distributions.wiring.dependence import Expression
 from pymc_zigzag.distributions.wiring.noise import distribution_of, find_noise, selected_variable
 from pymc_zigzag.distributions.wiring.replica import replicate, unnamed_copy
 from pymc_zigzag.graph.tensors.ops import Shape
-
-Dims: TypeAlias = str | Sequence[str] | None
 
 
 class Outcome(NamedTuple):
@@ -40,15 +38,16 @@ class Outcome(NamedTuple):
     name: str  # the variable's
     link: type[AnswerRV]  # how it follows from its latent
     parameters: list[Variable]  # those of the link
+    layout: Layout  # of the latent
     entries_are_rows: bool = False  # as in `AnswerRV`
 
     @property
     def part(self) -> str:
         return title(self.kind, self.name)
 
-    def read(self, observed: Data | None, axes: Axes) -> Variable | None:
-        """The data as a tensor, for a latent with these axes."""
-        return None if observed is None else self.link.read(self.part, observed, axes, *self.parameters)
+    def read(self, observed: Data | None) -> Variable | None:
+        """The data as a tensor."""
+        return None if observed is None else self.link.read(self.part, observed, self.layout, *self.parameters)
 
     def check(self, data: Variable | None, latent_shape: Shape) -> None:
         """Refuse data that no latent of this shape gives."""
@@ -74,6 +73,13 @@ def latent_axes(latent: Variable, dims: Dims) -> Axes:
     return (*(own if own.labels else named for own, named in zip(found, given, strict=False)), *found[len(given) :])
 
 
+def latent_layout(link: type[AnswerRV], axes: Axes, observed: Data | None, entries_are_rows: bool = False) -> Layout:
+    """The layout of a latent with these axes, of which the data lack those that the link reduces."""
+    kept = len(axes) - link.ndim_reduced
+    layout = layout_of(axes[:kept], entries_are_rows or kept < len(axes))
+    return (*with_observed(layout, observed), *map(slot_of, axes[kept:]))
+
+
 def register(rv: Variable, name: str, **options: object) -> Variable:
     """Add a random variable to the model, so that it prints as PyMC's do."""
     rv = pm.modelcontext(None).register_rv(rv, name, **options)
@@ -84,7 +90,7 @@ def register(rv: Variable, name: str, **options: object) -> Variable:
 
 def observe_latent(outcome: Outcome, latent: Variable, observed: Data | None, dims: Dims, axes: Axes) -> Variable:
     """Add the outcome of a latent that is in the model already. By default it takes the latent's dimensions."""
-    data = outcome.read(observed, axes)
+    data = outcome.read(observed)
     outcome.check(data, present_shape(latent))
     names = [axis.dim for axis in axes[: latent.ndim - outcome.link.ndim_reduced]]
     if dims is None and names and None not in names and len(set(names)) == len(names):
@@ -111,6 +117,7 @@ def attach(outcome: Outcome, latent: Variable, data: Variable | None, dims: Dims
     rv.owner.op.has_data = data is not None
     rv.owner.op.noise = tuple(parent.name for parent in noise)
     rv.owner.op.entries_are_rows = outcome.entries_are_rows
+    rv.owner.op.item_namings = outcome.layout[-1].namings if outcome.layout else ()
     if data is None:
         rv.name = outcome.kind  # PyMC prints the names of a deterministic's random parents
         return pm.Deterministic(

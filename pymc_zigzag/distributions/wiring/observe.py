@@ -14,10 +14,15 @@ from pytensor.graph.fg import FunctionGraph
 
 from pymc_zigzag.distributions.answers import AnswerRV
 from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.distributions.data.coordinates import axes_of
+from pymc_zigzag.distributions.data.layout import layout_of
+from pymc_zigzag.distributions.truncated.labels import arrange_vectors
+from pymc_zigzag.distributions.truncated.variable import TruncatedMvNormalRV
 from pymc_zigzag.distributions.wiring.attach import (
     Outcome,
     default_dims,
     latent_axes,
+    latent_layout,
     observe_latent,
     observed_outcomes,
 )
@@ -55,9 +60,13 @@ def _reattach(model: pm.Model, old: Variable, observed: Data) -> None:
         del model.rvs_to_transforms[old]
     else:
         model.deterministics.remove(old)
-    outcome = Outcome(op.kind, name, type(op), parameters, op.entries_are_rows)
     with model:
-        new = observe_latent(outcome, latent, observed, dims, latent_axes(latent, dims))
+        axes = latent_axes(latent, dims)
+        layout = latent_layout(type(op), axes, observed, op.entries_are_rows)
+        if layout and not layout[-1].is_rows and op.item_namings:
+            layout = (*layout[:-1], layout[-1]._replace(namings=op.item_namings))
+        outcome = Outcome(op.kind, name, type(op), parameters, layout, op.entries_are_rows)
+        new = observe_latent(outcome, latent, observed, dims, axes)
     # Whatever read the old outcome now reads the new one.
     node = new.astype(old.dtype).copy().owner
     node.outputs[0] = old
@@ -66,11 +75,20 @@ def _reattach(model: pm.Model, old: Variable, observed: Data) -> None:
     old.name = None
 
 
+def _for_pymc(model: pm.Model, variable: Variable, observed: Data) -> Data:
+    """PyMC's own function serves `TruncatedMvNormal`, once the data are in the model's order."""
+    if variable.owner is None or not isinstance(variable.owner.op, TruncatedMvNormalRV):
+        return observed
+    with model:
+        return arrange_vectors(observed, layout_of(axes_of(model, variable)))
+
+
 @functools.wraps(_observe)
 def observe(model: pm.Model, vars_to_observations: Mapping[str | Variable, Data]) -> pm.Model:
     given = {model[key] if isinstance(key, str) else key: data for key, data in vars_to_observations.items()}
     ours = [variable for variable in given if _is_outcome(model, variable)]
-    copy = _observe(model, {variable: data for variable, data in given.items() if variable not in ours})
+    others = {variable: _for_pymc(model, variable, data) for variable, data in given.items() if variable not in ours}
+    copy = _observe(model, others)
     for variable in ours:
         _reattach(copy, copy[variable.name], given[variable])
     return copy

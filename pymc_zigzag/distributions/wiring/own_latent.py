@@ -8,12 +8,16 @@ import pymc as pm
 from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.data.containers import Axis, Data, by_name, column_axis, matrix_by_name
-from pymc_zigzag.distributions.data.coordinates import Axes, axes_of, named_axes
+from pymc_zigzag.distributions.data.arranging import arrange, arrange_start
+from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.distributions.data.coordinates import Dims, rows_axes
+from pymc_zigzag.distributions.data.labelled import labelled
+from pymc_zigzag.distributions.data.layout import Layout, informed, layout_of, with_observed
+from pymc_zigzag.distributions.data.matrices import arrange_matrix, arrange_rowcov, item_axes
 from pymc_zigzag.distributions.gaussian import gaussian, read_factor, read_mean
 from pymc_zigzag.distributions.latent import LatentRV
 from pymc_zigzag.distributions.symbolic import TensorLike, present_shape, real
-from pymc_zigzag.distributions.wiring.attach import Dims, Outcome, attach, register
+from pymc_zigzag.distributions.wiring.attach import Outcome, attach, register
 
 ShapeLike: TypeAlias = int | Variable | Sequence[int | Variable] | None
 
@@ -28,27 +32,23 @@ class GaussianRows(NamedTuple):
     dims: Dims
     shape: ShapeLike
 
-    def axes(self, observed: Data | None) -> Axes:
-        """By `dims`, or else by the mean. Items that have no labels there take those of the data's columns."""
-        model = pm.modelcontext(None).root
-        if self.dims is not None:
-            axes = named_axes(model, convert_dims(self.dims))
-        else:
-            axes = axes_of(model, self.mu) if isinstance(self.mu, Variable) else ()
-        *rows, items = axes or [Axis()]
-        if items.labels is None and observed is not None:
-            items = Axis(items.dim, column_axis(observed).labels)
-        return (*rows, items)
+    def layout(self, observed: Data | None, *others: Data | None) -> Layout:
+        """By the model's labels, or else by those of the data, the parameters and the `others`, in that order."""
+        layout = with_observed(layout_of(rows_axes(self.dims, self.mu)), observed)
+        layout = informed(layout, labelled(self.mu).axes, item_axes(self.cov), item_axes(self.chol))
+        return informed(layout, *(labelled(other).axes for other in others))
 
-    def draw(self, part: str, axes: Axes, like: list[Variable]) -> Variable:
+    def draw(self, part: str, layout: Layout, like: list[Variable]) -> Variable:
         """An unregistered latent. What the parameters leave open of its shape comes from the tensors it is `like`."""
-        mu = read_mean(part, by_name(part, "mu", self.mu, axes))
-        chol = read_factor(part, cov=matrix_by_name(part, "cov", self.cov, axes[-1]), chol=self.chol)
+        mu = read_mean(part, arrange(part, "mu", self.mu, layout))
+        cov = arrange_matrix(part, "cov", self.cov, layout)
+        chol = read_factor(part, cov=cov, chol=arrange_matrix(part, "chol", self.chol, layout))
+        rowcov = arrange_rowcov(part, self.rowcov, layout)
         lengths = pm.modelcontext(None).dim_lengths
         dims = convert_dims(self.dims)
         if self.shape is None and dims is not None and all(dim in lengths for dim in dims):
-            return gaussian(part, mu, chol, self.rowcov, [lengths[dim] for dim in dims], like)
-        return gaussian(part, mu, chol, self.rowcov, convert_shape(self.shape), like)
+            return gaussian(part, mu, chol, rowcov, [lengths[dim] for dim in dims], like)
+        return gaussian(part, mu, chol, rowcov, convert_shape(self.shape), like)
 
 
 def attach_with_latent(
@@ -56,6 +56,7 @@ def attach_with_latent(
 ) -> Variable:
     """Add the latent and its outcome. Bad data are refused first, so that an error leaves the model as it was."""
     outcome.check(data, present_shape(draw))
+    initval = arrange_start(outcome.part, initval, outcome.layout)
     latent = LatentRV.build(draw, real(-np.inf), real(np.inf))
     latent = register(latent, f"{outcome.name}_latent", dims=convert_dims(dims), initval=initval)
     return attach(outcome, latent, data, dims)
