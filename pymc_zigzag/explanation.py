@@ -12,7 +12,7 @@ from pymc_zigzag.graph import Block
 from pymc_zigzag.graph.blocks.search import search
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.gibbs import describe_plan
-from pymc_zigzag.sweep.planning.plan import MoveSummary
+from pymc_zigzag.sweep.moves.protocol import MoveSummary
 
 _LABELS = ("size", "structure", "constraints", "given")
 _PLAN = "Plan of ZigzagGibbs"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_zigzag.dynamics.records import LOG_ROOM, LOGGED
 from pymc_zigzag.dynamics.zigzag.all_rows import move
-from pymc_zigzag.dynamics.zigzag.workspace import Workspace
+from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.targets.arguments import read_numbers
 from pymc_zigzag.targets.gaussian import TruncatedGaussian, unwrap
@@ -19,7 +19,7 @@ from pymc_zigzag.targets.interior import rows_outside
 _MOST_RECORDED = 5 * 10**7  # turns, at 16 bytes each
 
 # A call takes a workspace and puts it back, so that threads never share one.
-_idle: WeakKeyDictionary[TruncatedGaussian, tuple[Workspace, np.ndarray]] = WeakKeyDictionary()
+_idle: WeakKeyDictionary[TruncatedGaussian, tuple[ZigzagWorkspace, np.ndarray]] = WeakKeyDictionary()
 
 
 class _End(NamedTuple):
@@ -42,7 +42,7 @@ def _run(
         raise ValueError(f"`time` must be finite and not negative, not {time!r}. To go backwards, negate `p`.")
     if rows_outside(plain.region, x.ravel(), 1, strictly=False).any():
         raise ValueError("`x` lies outside the target's region. Start inside it, or on its boundary.")
-    workspace, speeds = _idle.pop(target, None) or (Workspace(), 1.0 * plain.region.free)
+    workspace, speeds = _idle.pop(target, None) or (ZigzagWorkspace(), 1.0 * plain.region.free)
     problem = workspace.pack(plain, speeds)
     x = workspace.inward(x.ravel())
     p = workspace.inward(p.ravel())

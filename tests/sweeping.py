@@ -7,7 +7,7 @@ from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.plan.reader import read_structure
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.base import default_point
-from pymc_zigzag.sweep.planning.plan import Plan
+from pymc_zigzag.sweep.plan import Plan
 
 
 def reading_of(model):

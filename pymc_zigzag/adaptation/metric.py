@@ -1,4 +1,4 @@
-"""The metric of split HMC's parameters: their precision given the block, averaged over a tuning window."""
+"""The metric of leapfrog steps: the parameters' precision given the rest, averaged over a tuning window."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

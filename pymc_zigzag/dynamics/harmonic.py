@@ -14,6 +14,7 @@ import numpy as np
 from pymc_zigzag.dynamics.records import Faces, padded_size
 from pymc_zigzag.jit.compiler import Buffer, check_signals, copy, inline, kernel, shift
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, below, load, lowest_bit, maximum, padded, store
+from pymc_zigzag.jit.vectors import add_scaled
 
 MAX_BOUNCES = 10**7  # in one draw of one row
 _WORK_BETWEEN_POLLS = 2**24  # in coordinates touched: some milliseconds
@@ -84,11 +85,7 @@ def forget_kicks(scratch: HarmonicScratch) -> None:
 @inline
 def _add(scale: float, vector: Buffer, into: Buffer, size: int) -> None:
     if scale != 0:
-        whole = size - size % WIDTH
-        for i in range(0, whole, WIDTH):
-            store(into, i, load(into, i) + scale * load(vector, i))
-        for i in range(whole, size):
-            into[i] += scale * vector[i]
+        add_scaled(scale, vector, into, size)
 
 
 @kernel

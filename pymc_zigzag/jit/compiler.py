@@ -179,11 +179,11 @@ def as_tuple(_: Context, record: types.BaseTuple) -> Intrinsic:
     return plain(record), generate
 
 
-def _raw_type(kind: types.Type) -> types.Type:
+def raw_type(kind: types.Type) -> types.Type:
     if isinstance(kind, types.Array) and kind.layout == "C":
         return types.CPointer(kind.dtype)
     if isinstance(kind, types.BaseTuple):
-        return types.BaseTuple.from_types([_raw_type(k) for k in kind], getattr(kind, "instance_class", None))
+        return types.BaseTuple.from_types([raw_type(k) for k in kind], getattr(kind, "instance_class", None))
     return kind
 
 
@@ -192,20 +192,31 @@ def _raw_value(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, va
         return context.make_array(kind)(context, builder, value).data
     if isinstance(kind, types.BaseTuple):
         members = [_raw_value(context, builder, k, builder.extract_value(value, i)) for i, k in enumerate(kind)]
-        return context.make_tuple(builder, _raw_type(kind), members)
+        return context.make_tuple(builder, raw_type(kind), members)
     return value
 
 
 @intrinsic
 def raw(_: Context, value: types.Type) -> Intrinsic:
     """A pointer in place of a contiguous array, or of each one in a (nested, named) tuple."""
-    return _raw_type(value)(value), lambda context, builder, _, args: _raw_value(context, builder, value, args[0])
+    return raw_type(value)(value), lambda context, builder, _, args: _raw_value(context, builder, value, args[0])
 
 
 @intrinsic
 def shift(_: Context, pointer: types.CPointer, offset: types.Integer) -> Intrinsic:
     """pointer[offset:]"""
     return pointer(pointer, types.intp), lambda context, builder, _, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def address_of(_: Context, pointer: types.CPointer) -> Intrinsic:
+    return types.int64(pointer), lambda c, builder, s, args: builder.ptrtoint(args[0], ir.IntType(64))
+
+
+@intrinsic
+def floats_at(_: Context, address: types.Integer) -> Intrinsic:
+    kind = types.CPointer(types.float64)
+    return kind(types.int64), lambda context, builder, s, args: builder.inttoptr(args[0], context.get_value_type(kind))
 
 
 @inline

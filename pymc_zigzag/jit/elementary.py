@@ -11,8 +11,8 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pymc_zigzag.jit.compiler import Intrinsic, inline
-from pymc_zigzag.jit.random import _GOLDEN
-from pymc_zigzag.jit.simd import _FLAGS, _LANES, _VECTOR, WIDTH, Lanes
+from pymc_zigzag.jit.random import GOLDEN
+from pymc_zigzag.jit.simd import FLAGS, LANES, VECTOR, WIDTH, Lanes
 
 _WORDS = ir.VectorType(ir.IntType(64), WIDTH)
 _FRACTION = 52  # bits in a double, below its exponent
@@ -21,7 +21,7 @@ _LOG_2 = math.log(2)
 
 
 def _floats(value: float) -> ir.Constant:
-    return ir.Constant(_VECTOR, [float(value)] * WIDTH)
+    return ir.Constant(VECTOR, [float(value)] * WIDTH)
 
 
 def _words(value: int) -> ir.Constant:
@@ -37,7 +37,7 @@ def _operation(write: Callable[..., ir.Value]) -> Callable[[Lanes], Lanes]:
 
     @intrinsic
     def operation(_: Context, x: types.Type) -> Intrinsic:
-        return _LANES(_LANES), lambda c, builder, s, args: write(builder, args[0])
+        return LANES(LANES), lambda c, builder, s, args: write(builder, args[0])
 
     return operation
 
@@ -50,7 +50,7 @@ def interpolated(function: Callable, low: float, high: float, degree: int) -> Ca
 
     def write(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
         def line(constant: ir.Value, factor: ir.Value, at: ir.Value) -> ir.Value:
-            return builder.fadd(constant, builder.fmul(factor, at, flags=_FLAGS), flags=_FLAGS)
+            return builder.fadd(constant, builder.fmul(factor, at, flags=FLAGS), flags=FLAGS)
 
         def horner(part: np.ndarray, at: ir.Value) -> ir.Value:
             value = _floats(part[-1])
@@ -68,28 +68,28 @@ def interpolated(function: Callable, low: float, high: float, degree: int) -> Ca
 
 @_operation
 def absolute(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.and_(builder.bitcast(x, _WORDS), _words(2**63 - 1)), _VECTOR)
+    return builder.bitcast(builder.and_(builder.bitcast(x, _WORDS), _words(2**63 - 1)), VECTOR)
 
 
 @_operation
 def _power_of_two(builder: ir.IRBuilder, rounded: ir.Value) -> ir.Value:
     """2ⁿ, from n + `_ROUNDER`."""
     exponent = builder.shl(builder.bitcast(rounded, _WORDS), _words(_FRACTION))
-    return builder.bitcast(builder.add(exponent, _bits(1.0)), _VECTOR)
+    return builder.bitcast(builder.add(exponent, _bits(1.0)), VECTOR)
 
 
 @_operation
 def _exponent(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """n, where a positive x is m 2ⁿ and 1 <= m < 2."""
     biased = builder.lshr(builder.bitcast(x, _WORDS), _words(_FRACTION))
-    return builder.fsub(builder.bitcast(builder.or_(biased, _bits(_ROUNDER)), _VECTOR), _floats(_ROUNDER + 1023))
+    return builder.fsub(builder.bitcast(builder.or_(biased, _bits(_ROUNDER)), VECTOR), _floats(_ROUNDER + 1023))
 
 
 @_operation
 def _mantissa(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     """m, where a positive x is m 2ⁿ and 1 <= m < 2."""
     fraction = builder.and_(builder.bitcast(x, _WORDS), _words(2**_FRACTION - 1))
-    return builder.bitcast(builder.or_(fraction, _bits(1.0)), _VECTOR)
+    return builder.bitcast(builder.or_(fraction, _bits(1.0)), VECTOR)
 
 
 _exp2_near_zero = interpolated(np.exp2, -0.5, 0.5, 9)
@@ -117,7 +117,7 @@ def uniforms(_: Context, state: types.Integer, position: types.Integer) -> Intri
     """
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        golden = int(_GOLDEN)
+        golden = int(GOLDEN)
         first = builder.add(args[0], builder.mul(args[1], ir.IntType(64)(golden)))
         z = builder.insert_element(ir.Constant(_WORDS, ir.Undefined), first, ir.IntType(32)(0))
         z = builder.shuffle_vector(z, z, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
@@ -125,7 +125,7 @@ def uniforms(_: Context, state: types.Integer, position: types.Integer) -> Intri
         for distance, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
             z = builder.mul(builder.xor(z, builder.lshr(z, _words(distance))), _words(factor))
         z = builder.xor(z, builder.lshr(z, _words(31)))
-        above_one = builder.bitcast(builder.or_(builder.lshr(z, _words(64 - _FRACTION)), _bits(1.0)), _VECTOR)
+        above_one = builder.bitcast(builder.or_(builder.lshr(z, _words(64 - _FRACTION)), _bits(1.0)), VECTOR)
         return builder.fsub(above_one, _floats(1 - 2.0 ** -(_FRACTION + 1)))
 
-    return _LANES(types.uint64, types.int64), generate
+    return LANES(types.uint64, types.int64), generate

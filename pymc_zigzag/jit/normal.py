@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_zigzag.jit.compiler import Buffer, inline, kernel, raw, shift
 from pymc_zigzag.jit.elementary import absolute, exp2, interpolated, log, uniforms
-from pymc_zigzag.jit.random import _GOLDEN, laplace, start_stream, uniform
+from pymc_zigzag.jit.random import GOLDEN, laplace, start_stream, uniform
 from pymc_zigzag.jit.simd import WIDTH, below, if_below, load, lowest_bit, maximum, minimum, splat, sqrt, store
 
 CHUNK = 128  # coordinates that `redraw` takes at once; its scratch memory then stays in the first cache
@@ -65,7 +65,7 @@ def upper_quantiles(values: Buffer, scratch: Buffer, count: int) -> None:
 def skip(stream: Buffer, count: int) -> np.uint64:
     """Move a stream past `count` draws, and return the state from which `uniforms` gives them."""
     state = stream[0]
-    stream[0] += np.uint64(count) * _GOLDEN
+    stream[0] += np.uint64(count) * GOLDEN
     return state
 
 

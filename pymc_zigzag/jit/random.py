@@ -11,7 +11,7 @@ from scipy.special import erfcx
 
 from pymc_zigzag.jit.compiler import Buffer, inline
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the state's increment: 2⁶⁴ over the golden ratio
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # the state's increment: 2⁶⁴ over the golden ratio
 _LAYERS = 256  # of the ziggurat, so that a byte picks one
 _TAIL = 7.69711747013104972  # where the ziggurat's tail starts, if its top layer is to end at zero
 _NORMAL_TAIL = 3.6541528853610088  # the same, under the normal density
@@ -32,13 +32,13 @@ def _mix(z: np.uint64) -> np.uint64:
 @inline
 def start_stream(stream: Buffer, seed: int, number: int) -> None:
     """Set `stream` to the start of one of the seed's numbered streams."""
-    stream[0] = _mix(np.uint64(seed) + np.uint64(number) * _GOLDEN)
+    stream[0] = _mix(np.uint64(seed) + np.uint64(number) * GOLDEN)
 
 
 @inline
 def uniform(stream: Buffer) -> float:
     """Strictly between 0 and 1."""
-    stream[0] += _GOLDEN
+    stream[0] += GOLDEN
     return (np.int64(_mix(stream[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -73,7 +73,7 @@ _NORMAL_EDGES = _ziggurat(2, _NORMAL_TAIL, math.sqrt(math.pi / 2) * float(erfcx(
 @inline
 def _layer_and_point(stream: Buffer) -> tuple[np.int64, np.float64]:
     """A layer of a ziggurat, and a point between -1 and 1, from one draw."""
-    stream[0] += _GOLDEN
+    stream[0] += GOLDEN
     bits = np.int64(_mix(stream[0]))
     return bits & (_LAYERS - 1), ((bits >> 12) + 0.5) * 2.0**-51
 

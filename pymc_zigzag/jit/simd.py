@@ -21,8 +21,8 @@ from pymc_zigzag.jit.compiler import Buffer, Intrinsic, inline
 WIDTH = 8  # doubles in a cache line, and in the widest vector unit
 Lanes: TypeAlias = Any  # eight doubles, which only kernels can hold; a float stands for eight copies of itself
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_FLAGS = ("contract", "nsz")
+VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+FLAGS = ("contract", "nsz")
 
 
 class _LanesType(types.Type):
@@ -30,13 +30,13 @@ class _LanesType(types.Type):
         return context.can_convert(types.float32, types.float64) if isinstance(other, types.Float) else None
 
 
-_LANES = _LanesType("lanes")
+LANES = _LanesType("lanes")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, VECTOR)
 
 
 def padded(size: int) -> int:
@@ -52,7 +52,7 @@ def aligned_zeros(size: int) -> np.ndarray:
 
 
 def _pack(builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
-    vector = ir.Constant(_VECTOR, ir.Undefined)
+    vector = ir.Constant(VECTOR, ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector
@@ -68,11 +68,11 @@ def _broadcast(
 def _define_operator(function: Callable, instruction: str) -> None:
     @type_callable(function)
     def _type(context: Context) -> Callable:
-        return lambda a, b: _LANES(_LANES, _LANES) if _LANES in (a, b) else None
+        return lambda a, b: LANES(LANES, LANES) if LANES in (a, b) else None
 
     @lower_builtin(function, _LanesType, _LanesType)
     def _lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        return getattr(builder, instruction)(*args, flags=_FLAGS)
+        return getattr(builder, instruction)(*args, flags=FLAGS)
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -80,14 +80,14 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
 
 
 def _address(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.gep(pointer, [offset]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
 
 
 @intrinsic
 def load(_: Context, pointer: types.CPointer, offset: types.Integer) -> Intrinsic:
     """pointer[offset : offset + 8]"""
-    return _LANES(pointer, types.intp), lambda c, builder, s, args: builder.load(
-        _address(builder, *args), align=8, typ=_VECTOR
+    return LANES(pointer, types.intp), lambda c, builder, s, args: builder.load(
+        _address(builder, *args), align=8, typ=VECTOR
     )
 
 
@@ -99,7 +99,7 @@ def store(_: Context, pointer: types.CPointer, offset: types.Integer, value: typ
         builder.store(args[2], _address(builder, *args[:2]), align=8)
         return context.get_dummy_value()
 
-    return types.none(pointer, types.intp, _LANES), generate
+    return types.none(pointer, types.intp, LANES), generate
 
 
 @intrinsic
@@ -111,7 +111,7 @@ def gather(_: Context, pointer: types.CPointer, indices: types.CPointer, offset:
         places = [builder.load(builder.gep(first, [args[2].type(lane)])) for lane in range(WIDTH)]
         return _pack(builder, [builder.load(builder.gep(args[0], [place])) for place in places])
 
-    return _LANES(pointer, indices, types.intp), generate
+    return LANES(pointer, indices, types.intp), generate
 
 
 @intrinsic
@@ -130,40 +130,40 @@ def choose(_: Context, condition: types.Type, then: types.Type, otherwise: types
 @intrinsic
 def splat(_: Context, value: types.Type) -> Intrinsic:
     """Eight copies of a float."""
-    return _LANES(_LANES), lambda c, builder, s, args: args[0]
+    return LANES(LANES), lambda c, builder, s, args: args[0]
 
 
 @intrinsic
 def if_below(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """where(a < b, then, otherwise)"""
-    return _LANES(*[_LANES] * 4), lambda c, builder, s, args: builder.select(
+    return LANES(*[LANES] * 4), lambda c, builder, s, args: builder.select(
         builder.fcmp_ordered("<", *args[:2]), *args[2:]
     )
 
 
 @intrinsic
 def maximum(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
-    return _LANES(_LANES, _LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered(">", *args), *args)
+    return LANES(LANES, LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered(">", *args), *args)
 
 
 @intrinsic
 def minimum(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
-    return _LANES(_LANES, _LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered("<", *args), *args)
+    return LANES(LANES, LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered("<", *args), *args)
 
 
 @intrinsic
 def sqrt(_: Context, a: types.Type) -> Intrinsic:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        kind = ir.FunctionType(VECTOR, [VECTOR])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), args)
 
-    return _LANES(_LANES), generate
+    return LANES(LANES), generate
 
 
 @intrinsic
 def below(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """A mask with bit i set where a[i] < b[i]."""
-    return types.int64(_LANES, _LANES), lambda c, builder, s, args: builder.zext(
+    return types.int64(LANES, LANES), lambda c, builder, s, args: builder.zext(
         builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(WIDTH)), ir.IntType(64)
     )
 
@@ -185,7 +185,7 @@ def _fold(builder: ir.IRBuilder, combine: Callable, vector: ir.Value) -> ir.Valu
 @intrinsic
 def total(_: Context, a: types.Type) -> Intrinsic:
     """The sum of the eight entries."""
-    return types.float64(_LANES), lambda c, builder, s, args: _fold(builder, builder.fadd, args[0])
+    return types.float64(LANES), lambda c, builder, s, args: _fold(builder, builder.fadd, args[0])
 
 
 @intrinsic
@@ -195,7 +195,7 @@ def least(_: Context, a: types.Type) -> Intrinsic:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         return _fold(builder, lambda x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y), args[0])
 
-    return types.float64(_LANES), generate
+    return types.float64(LANES), generate
 
 
 @inline

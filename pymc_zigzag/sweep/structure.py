@@ -8,6 +8,7 @@ are jointly Gaussian within walls. They are the *coordinates* u, the first of wh
 and each residual is linear in u. Whatever depends on θ is a register of one `Recorder`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -17,16 +18,17 @@ import numpy as np
 import scipy.sparse
 
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import Recorder, Registers
-from pymc_zigzag.sweep.start import point_inside
+from pymc_zigzag.sweep.algebra.recorder import Recorder, Registers, joined
+from pymc_zigzag.targets.interior import projected_inside
 from pymc_zigzag.targets.target import Region
 
 UNIT = 0  # the coordinate that is always 1
 
 
 class Role(Enum):
-    """What a group of coordinates is."""
+    """What a variable is to the sweep. All but parameters are coordinates."""
 
+    PARAMETER = auto()
     LATENT = auto()  # meets walls
     GAUSSIAN = auto()  # meets none
     SCORES = auto()  # factor scores, which the model itself does not have
@@ -40,8 +42,16 @@ class Group(NamedTuple):
     coordinates: np.ndarray
 
 
+def coordinates_of(groups: Iterable[Group]) -> np.ndarray:
+    return joined(group.coordinates for group in groups)
+
+
+def names_of(groups: Iterable[Group]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(group.name for group in groups))
+
+
 @dataclass(frozen=True, eq=False)
-class Table:
+class ResidualTable:
     """`count` independent rows of residuals. Entry j of row i is row `j * count + i` of the matrix `residuals`."""
 
     count: int
@@ -70,7 +80,7 @@ class Bound(NamedTuple):
         return self.fixed + self.moving.evaluate(values, (self.fixed.size, 1)).toarray()[:, 0]
 
 
-class Constraints(NamedTuple):
+class MovingRegion(NamedTuple):
     """lower <= u <= upper, and faces @ u <= limits."""
 
     lower: Bound
@@ -78,19 +88,25 @@ class Constraints(NamedTuple):
     faces: scipy.sparse.csr_array
     limits: np.ndarray
 
-    def widened(self, size: int) -> "Constraints":
+    def widened(self, size: int) -> "MovingRegion":
         """With more coordinates, which are free."""
         more = (0, size - self.faces.shape[1])
-        return Constraints(
+        return MovingRegion(
             self.lower._replace(fixed=np.pad(self.lower.fixed, more, constant_values=-np.inf)),
             self.upper._replace(fixed=np.pad(self.upper.fixed, more, constant_values=np.inf)),
             scipy.sparse.csr_array((self.faces.data, self.faces.indices, self.faces.indptr), (self.limits.size, size)),
             self.limits,
         )
 
+    def faces_on(self, coordinates: np.ndarray) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        """The faces that touch these coordinates, and their limits. They must touch no others."""
+        faces = self.faces[:, coordinates]
+        touched = np.flatnonzero(np.diff(faces.indptr))
+        return faces[touched], self.limits[touched]
+
     def inside(self, guess: np.ndarray, values: np.ndarray) -> np.ndarray:
         """A point strictly inside and near the guess, given the value of every register. Raises `RegionError`."""
-        u = point_inside(
+        u = projected_inside(
             Region(self.lower.evaluate(values), self.upper.evaluate(values), self.faces, self.limits), guess
         )
         u[UNIT] = 1
@@ -125,8 +141,8 @@ class Structure:
     given: Registers  # inputs too: the discrete variables, which other steps move
     groups: list[Group]
     outcomes: np.ndarray  # a label for each coordinate, shared by those that one change of scale should stretch
-    tables: list[Table]
-    constraints: Constraints
+    tables: list[ResidualTable]
+    constraints: MovingRegion
     remainder: int
     translation: Translation
 
@@ -135,4 +151,4 @@ class Structure:
         return self.outcomes.size
 
     def coordinates(self, role: Role) -> np.ndarray:
-        return np.concatenate([np.zeros(0, int), *(group.coordinates for group in self.groups if group.role is role)])
+        return coordinates_of(group for group in self.groups if group.role is role)

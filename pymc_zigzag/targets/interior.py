@@ -11,6 +11,7 @@ _EPSILON = np.finfo(float).eps
 # Relative errors that a model's own arithmetic may have made in a bound, or in an inequality's two sides.
 _BOUND_ROUNDING = 1e-12
 _FACE_ROUNDING = 1e-9
+_PROJECTIONS = 20  # these mend many small sets of faces at once, where one linear program would take minutes
 _FLAT_CURE = "To hold a coordinate fixed, set its lower = upper; to impose another equality, substitute it."
 
 
@@ -76,6 +77,28 @@ def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.
     if (slack > 1e-3 * (region.magnitudes @ scales))[live].all():
         return x
     return _centre_of_largest_ball(region, x, scales)
+
+
+def projected_inside(region: Region, guess: np.ndarray) -> np.ndarray:
+    """As `interior_point` in units of 1, for a guess that breaks very many faces."""
+    scales = np.ones(guess.size)
+    box = Region.box(region.lower, region.upper)
+    x = interior_point(box, np.nan_to_num(guess, posinf=0, neginf=0), scales)
+    norms = np.sqrt((region.A * region.A).sum(axis=1))
+    for _ in range(_PROJECTIONS):
+        excess = (region.A @ x - region.b)[region.live] / norms[region.live]
+        if (excess < -1e-2).all():
+            break
+        broken = region.A[np.flatnonzero(region.live)[excess > -0.5]]
+        pushes = broken.T @ ((excess + 1) / norms[region.live])[excess > -0.5]
+        x = interior_point(box, x - pushes / np.maximum(np.bincount(broken.indices, minlength=x.size), 1), scales)
+    return interior_point(region, x, scales) if rows_outside(region, x, 1, strictly=True).any() else x
+
+
+def put_inside(region: Region, x: np.ndarray, inside: np.ndarray, count: int) -> np.ndarray:
+    """x, with each of its `count` independent rows that is not strictly inside taken from a point that is."""
+    x = np.where(region.free, x, inside)
+    return np.where(np.repeat(rows_outside(region, x, count, strictly=True), x.size // count), inside, x)
 
 
 def _centre_of_largest_ball(region: Region, x: np.ndarray, scales: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ import scipy.sparse
 
 MAX_DENSE_ENTRIES = 16_384**2  # 2 GiB; factorising takes a few copies
 
+SPARSITY = 8  # a matrix is sparse if fewer than one entry in this many is filled
+
 
 def require_dense_fits(size: int, count: int = 1) -> None:
     """Refuse `count` dense matrices of order `size` before they are allocated."""

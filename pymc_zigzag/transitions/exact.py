@@ -13,7 +13,7 @@ from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.adaptation.zigzag_speeds import FIRST_WINDOW, SpeedTuning
 from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.targets.frame import Frame, is_thin
-from pymc_zigzag.targets.interior import rows_outside
+from pymc_zigzag.targets.interior import put_inside, rows_outside
 from pymc_zigzag.targets.precision import RowsPrecision
 from pymc_zigzag.targets.survey import Survey, survey
 from pymc_zigzag.targets.target import Region, Target
@@ -92,13 +92,12 @@ def repair(target: Target, x: np.ndarray, centre: np.ndarray) -> np.ndarray:
     """
     rows = target.precision.count
     size = x.size // rows
-    x = np.where(target.region.free, x, centre)
-    outside = rows_outside(target.region, x, rows, strictly=True)
-    away = np.where(np.repeat(outside, size), 0, x - centre)
+    x = put_inside(target.region, x, centre, rows)
+    away = x - centre
     with np.errstate(all="ignore"):
         climb = (away * (target.gradient_at(centre) + target.precision @ away / 2)).reshape(rows, -1).sum(1)
     near = climb < _FAR_ENERGY + _FAR_ENERGY_PER_COORDINATE * size
-    return np.where(np.repeat(outside | ~near, size), centre, x)
+    return np.where(np.repeat(near, size), x, centre)
 
 
 class ExactTransition(ABC):

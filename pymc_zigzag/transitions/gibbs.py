@@ -7,7 +7,7 @@ import numpy as np
 from pymc_zigzag.dynamics.constraints import problem_constraints, within_faces
 from pymc_zigzag.dynamics.gibbs import Conditionals, GibbsScratch, new_gibbs_scratch, sweep
 from pymc_zigzag.dynamics.records import Problem
-from pymc_zigzag.dynamics.zigzag.workspace import Workspace
+from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.jit.compiler import Buffer, check_signals, copy, entry, raw, shift
 from pymc_zigzag.jit.random import start_stream
 from pymc_zigzag.targets.target import Target
@@ -78,7 +78,7 @@ class GibbsTransition(ExactTransition):
     def move(
         self, target: Target, x: np.ndarray, scales: Scales, rng: np.random.Generator, state: ExactState, count: int
     ) -> Batch:
-        workspace = self.cached("workspace", (), Workspace)
+        workspace = self.cached("workspace", (), ZigzagWorkspace)
         problem = workspace.pack(target, self.cached("no speeds", (target,), lambda _: np.zeros(x.size)))
         curvature = workspace.inward(np.maximum(target.precision.diagonal, 0))
         with np.errstate(divide="ignore"):

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_zigzag.adaptation.leapfrog import LeapfrogTuning
 from pymc_zigzag.adaptation.metric import MetricWindow
 from pymc_zigzag.adaptation.moves import Moves
 from pymc_zigzag.adaptation.spread import Spread
@@ -15,7 +16,7 @@ from pymc_zigzag.transitions.discrete import DiscreteState
 from pymc_zigzag.transitions.exact import ExactState
 from pymc_zigzag.transitions.midpoint import MidpointState
 from pymc_zigzag.transitions.split.transition import SplitState
-from pymc_zigzag.transitions.split.tuning import LeapfrogTuning, ZigzagTuning
+from pymc_zigzag.transitions.split.tuning import ZigzagTuning
 from pymc_zigzag.transitions.trouble import Trouble
 
 Old = dict[str, Any]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from numba.core.dispatcher import Dispatcher
 
+from pymc_zigzag.dynamics.leapfrog import MAX_ENERGY_ERROR
 from pymc_zigzag.jit.compiler import Buffer, copy, inline, kernel, shift
 from pymc_zigzag.jit.random import uniform
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, load, splat, total
 
 MAX_DEPTH = 10  # doublings, as in PyMC's NUTS
-MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged, as in PyMC's NUTS
 _MOST_LOG_WEIGHT = 690.0  # keeps sums of weights finite; it is met only far from the target's mass
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_zigzag.dynamics.records import ZigzagScratch
 from pymc_zigzag.dynamics.zigzag.batched import fits_abreast
-from pymc_zigzag.dynamics.zigzag.workspace import Workspace
+from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.exact import Batch, ExactState, ExactTransition, Scales, check_time, new_seeds
 from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, tree_memory
@@ -55,7 +55,7 @@ class _ZigzagTransition(ExactTransition):
         timing = self.cached("timing", (scales.width,), self._timing)
         seeds = new_seeds(rng, count)
         settings = ZigzagSettings(self.method, timing.times, timing.jitter, self.refresh, timing.reversal, seeds)
-        workspace = self.cached("workspace", (), Workspace)
+        workspace = self.cached("workspace", (), ZigzagWorkspace)
         problem = workspace.pack(target, scales.speeds)
         rows = target.precision.count
         threads = thread_count(self.threads, rows, x.size)

@@ -15,7 +15,7 @@ from interrupts import ctrl_c_after
 import pymc_zigzag as zz
 from pymc_zigzag.dynamics.zigzag.all_rows import move
 from pymc_zigzag.dynamics.zigzag.batched import move_abreast
-from pymc_zigzag.dynamics.zigzag.workspace import Workspace
+from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.errors import EventLimitError
 from pymc_zigzag.jit.compiler import entry, raw
 from pymc_zigzag.jit.random import new_seed
@@ -105,7 +105,7 @@ def test_speeds_and_an_added_diagonal_match_the_rescaled_plain_loop(shape):
     mean, p, lower, upper = rng.normal(size=d), rng.laplace(size=d) / speeds, np.zeros(d), np.full(d, np.inf)
     scaled = (np.kron(left, right) + np.diag(added)) * np.outer(speeds, speeds)
     expected = plain.zigzag(mean / speeds, scaled, lower, upper, np.zeros((0, d)), 0, x / speeds, p * speeds, 1.0)
-    workspace = Workspace()
+    workspace = ZigzagWorkspace()
     target = Target(KroneckerPrecision(left, right, added), mean, np.zeros(d), Region.box(lower, upper))
     problem, x, p = workspace.pack(target, speeds), workspace.inward(x), workspace.inward(p)
     assert move(problem, workspace.scratches(1)[0], 1, x, p, 1.0, False) == expected[2]
@@ -218,7 +218,7 @@ def test_rows_abreast_match_the_plain_loop(layout, seed):
     end, momentum, events, _ = plain.zigzag(
         mean / s, precision * np.outer(s, s), lower / s, upper / s, A, b, x / s, p * speeds, 1
     )
-    workspace, free = Workspace(), lower != upper
+    workspace, free = ZigzagWorkspace(), lower != upper
     problem = workspace.pack(unwrap(target), speeds * free)
     assert run_abreast(problem, workspace.scratches(1)[0], rows, x, p, times) == events
     np.testing.assert_allclose(x, end * s, atol=1e-8)
@@ -227,7 +227,7 @@ def test_rows_abreast_match_the_plain_loop(layout, seed):
 
 def test_rows_abreast_keep_their_energy_on_long_trajectories():
     target, arrays, x, p = random_case("rows-shared 11 3", False, 1)
-    x, p, workspace = x.ravel(), p.ravel() * (arrays[2] != arrays[3]), Workspace()
+    x, p, workspace = x.ravel(), p.ravel() * (arrays[2] != arrays[3]), ZigzagWorkspace()
     before, problem = energy(arrays, x, p), workspace.pack(unwrap(target), 1.0 * (p != 0))
     assert run_abreast(problem, workspace.scratches(1)[0], 11, x, p, np.geomspace(1, 1e4, 11)) > 10_000
     assert energy(arrays, x, p) == pytest.approx(before, rel=1e-9)
@@ -251,7 +251,7 @@ def test_a_workspace_that_held_other_targets_moves_as_a_new_one(layout):
 
     earlier = [replace(second, **{name: getattr(first, name)}) for name in ("precision", "centre", "region")]
     for target, its_speeds in [*((t, speeds) for t in earlier), (second, 2 * speeds), (UNIT_TARGET, np.ones(1))]:
-        used = Workspace()
+        used = ZigzagWorkspace()
         used.pack(target, its_speeds)
         used.scratches(1)
-        np.testing.assert_array_equal(end(used), end(Workspace()))
+        np.testing.assert_array_equal(end(used), end(ZigzagWorkspace()))

@@ -4,11 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc_zigzag.sweep.planning import layout
 from sweeping import log_density, moves_of, reading_of, start_of
 
 import pymc_zigzag as zz
-from pymc_zigzag.sweep.planning import layout
-from pymc_zigzag.sweep.planning.plan import Plan
+from pymc_zigzag.sweep.plan import Plan
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(48, 2))

@@ -1,4 +1,4 @@
-"""Strips, the sparse factor, the tape and the colouring, against dense NumPy."""
+"""SparseRuns, the sparse factor, the tape and the colouring, against dense NumPy."""
 
 import numba
 import numpy as np
@@ -11,16 +11,16 @@ from pymc_zigzag.jit.compiler import _OPTIONS, _EntryCompiler, raw
 from pymc_zigzag.sweep.algebra import cholesky, tape
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import NUMPY, Recorder
-from pymc_zigzag.sweep.algebra.strips import SCATTERED, Weights, add_product, cut_strips
-from pymc_zigzag.sweep.planning.colouring import colour
+from pymc_zigzag.sweep.algebra.sparse_runs import SCATTERED, Weights, add_product, cut_runs
+from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 
 compiled = numba.njit(pipeline_class=_EntryCompiler, **_OPTIONS)
 seeds = st.integers(0, 2**32 - 1)
 
 
 @compiled
-def multiply(strips, transposed, weights, vector, into):
-    add_product(raw(strips), 0, transposed, raw(weights), raw(vector), raw(into))
+def multiply(runs, transposed, weights, vector, into):
+    add_product(raw(runs), 0, transposed, raw(weights), raw(vector), raw(into))
 
 
 @compiled
@@ -47,11 +47,11 @@ def test_strips_multiply_as_the_matrix_does(seed):
         row, column = rng.integers(200, size=2)
         parts.append(Linear.of(row + down * along, column + across * along, rng.integers(1, 4), numbers))
     matrix, weights, values, vector = Linear.join(parts), Weights(), rng.normal(size=4), rng.normal(size=size)
-    strips, dense = cut_strips(matrix, weights), matrix.evaluate(values, (size, size)).toarray()
-    assert (strips.kinds != SCATTERED).any()
+    runs, dense = cut_runs(matrix, weights), matrix.evaluate(values, (size, size)).toarray()
+    assert (runs.kinds != SCATTERED).any()
     for transposed in (False, True):
         result = np.ones(size)
-        multiply(strips, transposed, values[weights.registers], vector, result)
+        multiply(runs, transposed, values[weights.registers], vector, result)
         np.testing.assert_allclose(result, 1 + (dense.T if transposed else dense) @ vector, atol=1e-11)
 
 
@@ -64,7 +64,7 @@ def test_the_sparse_factor_solves(seed, density, definite):
     matrix[7, 7] *= 1 if definite else -1
     rows, columns = np.nonzero(np.tril(matrix))
     factor = cholesky.analyse(size, rows, columns, np.inf)
-    factor.values[cholesky.places(factor, rows, columns)] = matrix[rows, columns]
+    factor.values[cholesky.storage_places(factor, rows, columns)] = matrix[rows, columns]
     vector = rng.normal(size=size)
     solved = vector[factor.order]
     assert solve(factor, solved) == definite

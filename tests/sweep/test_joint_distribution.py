@@ -10,12 +10,12 @@ import pytensor.tensor as pt
 import pytest
 import scipy.sparse
 from checks import assert_mean
+from pymc_zigzag.sweep.planning import frame, plan
 from sweeping import reading_of
 
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ZERO
 from pymc_zigzag.sweep.chain import Sweeper
-from pymc_zigzag.sweep.planning import frame, plan
 from pymc_zigzag.sweep.structure import Bound
 
 ROUNDS = 5000
@@ -97,7 +97,7 @@ def ordinal():
         return z, y
 
     def constrain(constraints, coordinates, y):
-        """Rows 0, 1 and 2 of the model have the bounds of those outcomes."""
+        """Conditionals 0, 1 and 2 of the model have the bounds of those outcomes."""
         source = np.arange(constraints.lower.fixed.size)
         source[coordinates] = coordinates[y]
 
@@ -160,7 +160,7 @@ def assert_prior(draws):
 @pytest.fixture(autouse=True)
 def small_models_get_the_moves_of_large_ones(monkeypatch):
     monkeypatch.setattr(frame, "_LEAST_STRETCHED", 2)
-    monkeypatch.setattr("pymc_zigzag.sweep.planning.blocks._CONNECTED", 1)
+    monkeypatch.setattr("pymc_zigzag.sweep.planner._CONNECTED", 1)
 
 
 KINDS = [correlated, non_centred, centred, factor, ordinal, choice]

@@ -6,12 +6,12 @@ import pytensor.tensor as pt
 import pytest
 from chains import chain
 from checks import assert_mean, assert_moments
+from pymc_zigzag.sweep.planning import blocks, frame, layout
 from scipy import stats
 from sweeping import moves_of, start_of
 
 import pymc_zigzag as zz
 from pymc_zigzag.sweep import pace
-from pymc_zigzag.sweep.planning import blocks, frame, layout
 
 MEAN = np.array([0.3, -0.4, 0.1])
 COV = np.array([[1.0, 0.6, 0.3], [0.6, 1.5, -0.2], [0.3, -0.2, 0.8]])
@@ -44,7 +44,7 @@ def test_a_constrained_move(model, monkeypatch, kernel, rows, region):
     if kernel == "zigzag":
         monkeypatch.setattr(blocks, "_ALWAYS_HARMONIC", 0)
         monkeypatch.setattr(blocks, "_LARGEST_HARMONIC", 0)
-        monkeypatch.setattr(blocks.Rows, "only_columns", lambda self, coordinates: None)
+        monkeypatch.setattr(blocks.Conditionals, "only_columns", lambda self, coordinates: None)
     z = pm.MvNormal("z", MEAN, COV, shape=(rows, 3))
     pm.Potential("region", pt.switch(REGIONS[region](z), 0, -np.inf))
     assert moves_of(model) == [(kernel, ["z"])]
@@ -80,7 +80,7 @@ def test_one_zigzag_trajectory_through_many_sweeps(model, monkeypatch):
     monkeypatch.setattr(blocks, "_ALWAYS_HARMONIC", 0)
     monkeypatch.setattr(blocks, "_LARGEST_HARMONIC", 0)
     monkeypatch.setattr(frame, "_LEAST_STRETCHED", 2)
-    monkeypatch.setattr(pace.Pace, "start", classmethod(lambda cls, work: cls(20, 20)))
+    monkeypatch.setattr(pace.SweepTuning, "start", classmethod(lambda cls, work: cls(20, 20)))
     z = pm.MvNormal("z", MEAN, pm.LogNormal("s", 0, 0.5) * COV)
     pm.Potential("order", pt.switch(z[:-1] < z[1:], 0, -np.inf))
     assert moves_of(model) == [("zigzag", ["z"]), ("leapfrog", ["s"])]
@@ -92,8 +92,8 @@ def test_one_zigzag_trajectory_through_many_sweeps(model, monkeypatch):
 
 
 def test_a_gaussian_draw_is_exact_and_overrelaxed(model, monkeypatch):
-    monkeypatch.setattr(pace.Pace, "start", classmethod(lambda cls, work: cls(1, 1)))
-    monkeypatch.setattr(pace.Pace, "observe", lambda self, watched: None)
+    monkeypatch.setattr(pace.SweepTuning, "start", classmethod(lambda cls, work: cls(1, 1)))
+    monkeypatch.setattr(pace.SweepTuning, "observe", lambda self, watched: None)
     monkeypatch.setattr(pace, "_DAMPING", -np.log(0.6))
     rng = np.random.default_rng(0)
     group, x, y = np.arange(60) % 12, rng.normal(size=60), rng.normal(size=60)

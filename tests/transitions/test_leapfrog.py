@@ -6,11 +6,11 @@ import pytensor.tensor as pt
 import pytest
 from checks import assert_mean
 
+from pymc_zigzag.dynamics.leapfrog import new_leapfrog_scratch
 from pymc_zigzag.graph.compile.c_function import NativeFunction
 from pymc_zigzag.jit.compiler import raw
 from pymc_zigzag.jit.simd import WIDTH
 from pymc_zigzag.transitions.split.kernel import density_and_force, move_parameters
-from pymc_zigzag.transitions.split.leapfrog import new_parameters
 
 SIZE = 3
 
@@ -37,7 +37,7 @@ def move():
     root, stream = 1.0 * (np.arange(WIDTH) < SIZE), np.ones(1, np.uint64)
 
     def run(thetas, momenta):
-        others = new_parameters(SIZE, root)
+        others = new_leapfrog_scratch(SIZE, root)
         handle = function.bind({})
         thetas, momenta = thetas.copy(), momenta.copy()
         return thetas, momenta, move_each(others, handle, thetas, momenta, stream)

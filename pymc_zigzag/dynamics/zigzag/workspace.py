@@ -16,7 +16,7 @@ from pymc_zigzag.targets.precision import RowsPrecision
 from pymc_zigzag.targets.target import Target
 
 
-class Workspace:
+class ZigzagWorkspace:
     """A cache: no draw depends on what it held before."""
 
     def __init__(self) -> None:

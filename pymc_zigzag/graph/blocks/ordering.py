@@ -17,6 +17,7 @@ from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError, compo
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors.ops import Shape, real, take
 from pymc_zigzag.targets.precision import (
+    SPARSITY,
     KroneckerPrecision,
     Precision,
     RowsPrecision,
@@ -26,7 +27,6 @@ from pymc_zigzag.targets.precision import (
 from pymc_zigzag.targets.target import Region
 
 _SMALL = 64  # below this order a matrix may as well be dense
-_SPARSE = 8  # a matrix is sparse if fewer than one entry in this many is filled
 _MOST_PADDING = 3  # equal rows may take this many coordinates for each entry of the block
 
 Kind = Literal["rows", "kronecker", "sparse"]
@@ -206,7 +206,7 @@ def _as_table(proof: Proof, walls: Walls, gaussian: Gaussian, slopes: Matrix) ->
         places = row * k + entries % k
         faces = walls.faces
         joined = (row[faces.columns] != row[_first_columns(faces)][faces.rows]).any()
-        sparse = k >= _SMALL and facts.nonzero(right).mean() * _SPARSE < 1
+        sparse = k >= _SMALL and facts.nonzero(right).mean() * SPARSITY < 1
         if joined or sparse or _MOST_PADDING * size < rows.size * k:
             return None
     else:
@@ -249,11 +249,11 @@ def _from_pattern(proof: Proof, walls: Walls) -> _Arrangement:
     count, row = components(size, first, np.concatenate([phi.columns, faces.columns]))
     k = int(np.bincount(row).max())
     filled = max(phi.rows.size, size)
-    if count * k > _MOST_PADDING * size or (k >= _SMALL and count * k**2 > _SPARSE * filled):
+    if count * k > _MOST_PADDING * size or (k >= _SMALL and count * k**2 > SPARSITY * filled):
         count = 1
         k = size
         row = np.zeros(size, int)
-    if count == 1 and size >= _SMALL and size**2 > _SPARSE * filled:
+    if count == 1 and size >= _SMALL and size**2 > SPARSITY * filled:
         return _as_sparse(phi, gradient)
     _require_dense_fits(k, count)
     length = count * k

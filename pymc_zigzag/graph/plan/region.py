@@ -18,7 +18,7 @@ from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
 from pymc_zigzag.sweep.algebra.ranges import find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder
 from pymc_zigzag.sweep.errors import NoPlanError
-from pymc_zigzag.sweep.structure import UNIT, Bound, Constraints
+from pymc_zigzag.sweep.structure import UNIT, Bound, MovingRegion
 
 _MOST_ROUNDS = 40  # of `_pivots`; a row of so many outcomes takes as many, and a long ordered vector would take all
 
@@ -30,7 +30,7 @@ class Coordinates(NamedTuple):
     embedding: Linear
     projection: Linear
     log_jacobian: int  # of x in u
-    constraints: Constraints
+    constraints: MovingRegion
 
 
 class _Inequalities(NamedTuple):
@@ -160,7 +160,7 @@ def _faces(
 
 
 def _centre_if_needed(walls: _Inequalities, proof: Proof, recorder: Recorder) -> _Centring:
-    """Walls are centred if they move with the parameters, or join two variables."""
+    """MovingRegion are centred if they move with the parameters, or join two variables."""
     slopes = walls.slopes
     variable = np.searchsorted(proof.starts, slopes.columns, side="right")
     joins = (variable != variable[firsts(slopes.rows)][slopes.rows]).any()
@@ -201,5 +201,5 @@ def find_coordinates(proof: Proof, expansion: Expansion) -> Coordinates:
         embedding=centring.embedding.compose(freeing, recorder),
         projection=projection.at(rows=number[projection.rows]),
         log_jacobian=centring.log_jacobian,
-        constraints=Constraints(renumbered(lower, -np.inf), renumbered(upper, np.inf), faces, limits),
+        constraints=MovingRegion(renumbered(lower, -np.inf), renumbered(upper, np.inf), faces, limits),
     )

@@ -20,13 +20,13 @@ from pymc_zigzag.sweep.algebra import tape
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
-from pymc_zigzag.sweep.structure import UNIT, Table
+from pymc_zigzag.sweep.structure import UNIT, ResidualTable
+from pymc_zigzag.targets.precision import SPARSITY
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _FEW_ROWS = 8  # fewer do not fill a vector unit
 _LONG_ROW = 16
 _WIDEST = 80  # of a table with a full precision
-_SPARSE = 8  # a matrix is sparse if fewer than one entry in this many is filled
 _MOST_ENTRIES = 8_000_000  # of a matrix times the residuals, written out
 _OUTCOMES_PER_FACTOR = 4  # with fewer, a row costs no less through factor scores, and mixes more slowly
 
@@ -61,7 +61,7 @@ class Tables:
         self._recorder = expansion.recorder
         self._embedding = coordinates.embedding
         self.size = coordinates.sources.size  # grows with the scores
-        self.tables: list[Table] = []
+        self.tables: list[ResidualTable] = []
         self.scores: list[np.ndarray] = []  # the coordinates of each set
         self.constants: list[Registers] = []
         self.columns = np.full(proof.size, -1)  # of each entry that stands once in a multivariate normal
@@ -74,7 +74,9 @@ class Tables:
             count = slopes.rows.size
             terms = self._residuals(Matrix(count, np.arange(count), slopes.columns, slopes.values), Matrix.empty(count))
             minus_one = Linear.of(np.arange(count), UNIT, ONE, -1.0)
-            self.tables.append(Table(count, _beside(terms, minus_one, count), _crossed(np.full((1, 1, 1), ONE))))
+            self.tables.append(
+                ResidualTable(count, _beside(terms, minus_one, count), _crossed(np.full((1, 1, 1), ONE)))
+            )
         self.tables = [table for table in self.tables if len(table.residuals)]
 
     def _residuals(self, slopes: Matrix, offsets: Matrix) -> Linear:
@@ -104,7 +106,9 @@ class Tables:
         else:
             residuals = _beside(factor(0, -numbers), factor(1, 1.0 * (numbers != 0)), count)
             precision = _crossed(registers[:, None, None])
-        self.tables.append(Table(count, residuals, precision[:1] if (precision == precision[0]).all() else precision))
+        self.tables.append(
+            ResidualTable(count, residuals, precision[:1] if (precision == precision[0]).all() else precision)
+        )
 
     def _add_gaussian(self, gaussian: Gaussian, slopes: Matrix) -> None:
         expansion = self._expansion
@@ -133,7 +137,7 @@ class Tables:
         else:
             precision = expansion.scalars(matrix).registers
             precision = precision if shared else np.broadcast_to(precision, (*batch, width, width))
-            self.tables.append(Table(count, residuals, precision.reshape(-1, width, width)))
+            self.tables.append(ResidualTable(count, residuals, precision.reshape(-1, width, width)))
 
     def _add_mixed(self, residuals: Linear, between: Matrix, count: int, precision: Registers) -> None:
         """Rows R that are not independent, but have the precision `between`.
@@ -142,7 +146,7 @@ class Tables:
         `between` R, which keeps a sparse matrix sparse.
         """
         width = len(precision)
-        is_known = np.unique(between.columns).size == 1 and between.rows.size * _SPARSE > count**2
+        is_known = np.unique(between.columns).size == 1 and between.rows.size * SPARSITY > count**2
         if between.rows.size / count * len(residuals) / (1 + is_known) > _MOST_ENTRIES or 2 * width > _WIDEST:
             raise NoPlanError("a large covariance joins all the rows")
 
@@ -155,10 +159,12 @@ class Tables:
             known = np.bincount(between.rows, between.values.scale, count**2).reshape(count, count)
             with suppress(np.linalg.LinAlgError):
                 white = times(np.arange(count**2), ONE, np.linalg.cholesky(known, upper=True).ravel())
-                self.tables.append(Table(count, white, self._recorder.multiply(precision, between.columns[0])[None]))
+                self.tables.append(
+                    ResidualTable(count, white, self._recorder.multiply(precision, between.columns[0])[None])
+                )
                 return
         mixed = times(between.rows, between.columns, between.values.scale / 2)
-        self.tables.append(Table(count, _beside(residuals, mixed, count * width), _crossed(precision[None])))
+        self.tables.append(ResidualTable(count, _beside(residuals, mixed, count * width), _crossed(precision[None])))
 
     def _factors(self, precision: Variable, count: int, width: int) -> Factors | None:
         cov = _covariance(precision)
@@ -178,7 +184,9 @@ class Tables:
         rows = np.arange(width * count).reshape(width, 1, count)
         loaded = Linear.of(rows, scores.reshape(rank, count), factors.loadings.registers[..., None], -1.0)
         precision = np.diag(self._recorder.apply(tape.DIVIDE, ONE, factors.variances.registers))
-        self.tables.append(Table(count, Linear.join([residuals, loaded]), precision[None]))
-        self.tables.append(Table(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE)))
+        self.tables.append(ResidualTable(count, Linear.join([residuals, loaded]), precision[None]))
+        self.tables.append(
+            ResidualTable(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE))
+        )
         self.constants.append((factors.variances.apply(tape.LOG) * (-count / 2)).registers)
         self.constants.append(self._recorder.constants(-scores.size * _LOG_ROOT_TWO_PI))

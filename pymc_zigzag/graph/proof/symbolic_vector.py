@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.tensors.ops import real, take
+from pymc_zigzag.sweep.algebra.linear import hashes
 
 ONE = -1  # the atom of an entry that is just its number
 
@@ -140,7 +141,7 @@ class Values:
     def _add_runs(self, lengths: np.ndarray) -> "Values":
         """The sums of consecutive runs. Equal runs get one atom."""
         starts = np.cumsum(lengths) - lengths
-        words = _scramble(_scramble(self.atom.astype(np.uint64)) + np.ascontiguousarray(self.scale).view(np.uint64))
+        words = hashes(self.atom.astype(np.int64), self.scale)
         _, model, atom = np.unique(np.add.reduceat(words, starts), return_index=True, return_inverse=True)
         twin = ranges(starts[model][atom], lengths).clip(max=len(self) - 1)
         same = (self.atom[twin] == self.atom).all() and (self.scale[twin] == self.scale).all()
@@ -163,10 +164,3 @@ def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def _changes(array: np.ndarray) -> np.ndarray:
     """True at the first entry of each run of equal ones."""
     return np.concatenate([np.ones(min(array.size, 1), bool), array[1:] != array[:-1]])
-
-
-def _scramble(words: np.ndarray) -> np.ndarray:
-    """A hash of each 64-bit word, with the multipliers of SplitMix64."""
-    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
-        words = (words ^ (words >> np.uint64(31))) * np.uint64(multiplier) + np.uint64(1)
-    return words

@@ -6,9 +6,10 @@ from pymc_zigzag.errors import TargetError, UnsupportedModelError
 from pymc_zigzag.graph.blocks.search import Findings
 from pymc_zigzag.graph.compile.numba_backend import Point
 from pymc_zigzag.graph.plan.reader import read_structure
-from pymc_zigzag.sweep.chain import Report, Sweeper, SweepState
+from pymc_zigzag.sweep.chain import DrawReport, Sweeper, SweepState
 from pymc_zigzag.sweep.errors import NoPlanError
-from pymc_zigzag.sweep.planning.plan import MoveSummary, Plan
+from pymc_zigzag.sweep.moves.protocol import MoveSummary
+from pymc_zigzag.sweep.plan import Plan
 from pymc_zigzag.sweep.structure import Role
 
 
@@ -56,7 +57,7 @@ class SweptModel:
 
     def draw(
         self, point: Point, state: SweepState | None, rng: np.random.Generator, tune: bool
-    ) -> tuple[Point, SweepState, Report]:
+    ) -> tuple[Point, SweepState, DrawReport]:
         if self._sweeper is None:
             self._sweeper = Sweeper(Plan(self._structure), *self._settings)
         flat = np.concatenate([point[name] for name in self._pieces], axis=None, dtype=float)

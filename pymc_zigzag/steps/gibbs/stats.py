@@ -10,7 +10,7 @@ from pymc.step_methods import NUTS
 
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.steps.base import Stats, declare_stats
-from pymc_zigzag.sweep.chain import Report
+from pymc_zigzag.sweep.chain import DrawReport
 
 OWN = declare_stats(
     {
@@ -42,23 +42,23 @@ class Clock(NamedTuple):
         return cls(time.perf_counter(), time.process_time())
 
 
-def own_stats(report: Report) -> Stats:
+def own_stats(report: DrawReport) -> Stats:
     return {
         "zigzag_sweeps": report.sweeps,
         "zigzag_events": report.events,
         "zigzag_time": report.time,
         "zigzag_tree_depth": 0,  # no move grows a tree
         "zigzag_reached_max_depth": False,
-        "zigzag_acceptance_rate": report.runs.accept,
-        "zigzag_diverging": report.runs.diverged,
-        "zigzag_step_size": report.runs.step,
-        "zigzag_n_steps": report.runs.leapfrogs,
+        "zigzag_acceptance_rate": report.leapfrog.accept,
+        "zigzag_diverging": report.leapfrog.diverged,
+        "zigzag_step_size": report.leapfrog.step,
+        "zigzag_n_steps": report.leapfrog.leapfrogs,
     }
 
 
-def nuts_stats(report: Report, began: Clock, divergences: Divergences) -> Stats:
+def nuts_stats(report: DrawReport, began: Clock, divergences: Divergences) -> Stats:
     """PyMC renames some of these for ArviZ: `model_logp` is `lp` there."""
-    runs = report.runs
+    runs = report.leapfrog
     ended = Clock.now()
     return {
         "depth": 0,

@@ -17,9 +17,9 @@ from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
 from pymc_zigzag.steps.gibbs.model import SweptModel
 from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, Divergences, nuts_stats, own_stats
 from pymc_zigzag.steps.split import ZigzagSplitHMC
-from pymc_zigzag.sweep.chain import Report
+from pymc_zigzag.sweep.chain import DrawReport
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
-from pymc_zigzag.sweep.parameter_mover import Runs
+from pymc_zigzag.sweep.moves.protocol import LeapfrogReport
 from pymc_zigzag.transitions.exact import check_count, check_target_accept
 
 _log = logging.getLogger("pymc.zigzag")
@@ -134,16 +134,16 @@ class ZigzagGibbs(ZigzagSplitHMC):
         stats = own_stats(report)
         if self._records_nuts_stats:
             divergences = self.memory.setdefault("divergences", Divergences())
-            divergences.count += report.runs.diverged and not self.tune
+            divergences.count += report.leapfrog.diverged and not self.tune
             stats |= nuts_stats(report, began, divergences)
         return point, stats
 
-    def _draw_by_split(self, point: Point) -> tuple[Point, Report]:
+    def _draw_by_split(self, point: Point) -> tuple[Point, DrawReport]:
         point, stats = super().draw(point)
-        runs = Runs()
+        runs = LeapfrogReport()
         log_density = float("nan")  # not recorded where there are no parameters
         if self._jacobians is not None and (report := self._split.report) is not None:
-            runs = Runs(
+            runs = LeapfrogReport(
                 leapfrogs=report.leapfrogs,
                 accept=report.accept,
                 diverged=report.diverged,
@@ -156,4 +156,4 @@ class ZigzagGibbs(ZigzagSplitHMC):
             )
             values = {value: point[value.name] for value in self._model.value_vars}
             log_density = report.log_density + sum(self._jacobians(values))
-        return point, Report(log_density, 1, stats["zigzag_events"], stats["zigzag_time"], runs)
+        return point, DrawReport(log_density, 1, stats["zigzag_events"], stats["zigzag_time"], runs)

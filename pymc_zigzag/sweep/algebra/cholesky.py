@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from pymc_zigzag.jit.compiler import Buffer, kernel, shift
 from pymc_zigzag.jit.simd import WIDTH
-from pymc_zigzag.sweep.algebra.strips import add_scaled
+from pymc_zigzag.jit.vectors import add_scaled
 
 _HUB = 8  # a coordinate with this many times the usual neighbours, such as an intercept, is eliminated last
 
@@ -80,7 +80,7 @@ def operations(factor: SparseFactor) -> float:
     return float((np.diff(factor.starts) ** 2).sum() / 2)
 
 
-def places(factor: SparseFactor, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def storage_places(factor: SparseFactor, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Where entries of the matrix, or their mirror images, go in `values`."""
     turn = np.argsort(factor.order)
     keys = np.repeat(np.arange(factor.size), np.diff(factor.starts)) * factor.size + factor.rows

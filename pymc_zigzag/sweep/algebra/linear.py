@@ -38,15 +38,20 @@ def firsts(labels: np.ndarray) -> np.ndarray:
     return places
 
 
-def fingerprints(groups: np.ndarray, count: int, *keys: np.ndarray) -> np.ndarray:
-    """Labels that are equal for groups whose members have the same keys, and otherwise differ but for bad luck."""
-    words = np.zeros(groups.size, np.uint64)
+def hashes(*keys: np.ndarray) -> np.ndarray:
+    """A word for each combination of some 64-bit keys, mixed with the multipliers of SplitMix64."""
+    words = np.zeros(keys[0].size, np.uint64)
     for key in keys:
         words += np.ascontiguousarray(key).view(np.uint64) + np.uint64(1)
         for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
             words = (words ^ (words >> np.uint64(31))) * np.uint64(multiplier)
+    return words
+
+
+def fingerprints(groups: np.ndarray, count: int, *keys: np.ndarray) -> np.ndarray:
+    """Labels that are equal for groups whose members have the same keys, and otherwise differ but for bad luck."""
     sums = np.zeros(count, np.uint64)
-    np.add.at(sums, groups, words)
+    np.add.at(sums, groups, hashes(*keys))
     return np.unique(sums, return_inverse=True)[1]
 
 

@@ -234,7 +234,7 @@ class Recorder:
         starts = np.flatnonzero(changes & (operations >= 0))
         return Tape(
             inputs=inputs.size,
-            runs=starts.size,
+            stages=starts.size,
             operations=operations[starts],
             starts=np.append(starts, registers.size),
             left=place[records["left"]],

@@ -41,9 +41,9 @@ class Tape(NamedTuple):
     """The values are the inputs, then constants, then one result for each operation."""
 
     inputs: int
-    runs: int  # of operations of one kind
-    operations: Buffer  # by run
-    starts: Buffer  # each run's first result, and the end of the last
+    stages: int  # of operations of one kind
+    operations: Buffer  # by stage
+    starts: Buffer  # each stage's first result, and the end of the last
     left: Buffer  # by result, where its operands are
     right: Buffer
     values: Buffer
@@ -134,10 +134,10 @@ def run_forward(tape: Tape, inputs: Buffer, outputs: Buffer) -> None:
     right = tape.right
     for i in range(tape.inputs):
         values[i] = inputs[i]
-    for run in range(tape.runs):
-        operation = tape.operations[run]
-        first = tape.starts[run]
-        last = tape.starts[run + 1]
+    for stage in range(tape.stages):
+        operation = tape.operations[stage]
+        first = tape.starts[stage]
+        last = tape.starts[stage + 1]
         if operation == ADD:
             for i in range(first, last):
                 values[i] = values[left[i]] + values[right[i]]
@@ -158,13 +158,13 @@ def run_backward(tape: Tape, weights: Buffer, gradient: Buffer) -> None:
     adjoints = tape.adjoints
     left = tape.left
     right = tape.right
-    for i in range(tape.starts[tape.runs]):
+    for i in range(tape.starts[tape.stages]):
         adjoints[i] = 0.0
     for i in range(tape.output_count):
         adjoints[tape.outputs[i]] += weights[i]
-    for run in range(tape.runs - 1, -1, -1):
-        operation = tape.operations[run]
-        for i in range(tape.starts[run], tape.starts[run + 1]):
+    for stage in range(tape.stages - 1, -1, -1):
+        operation = tape.operations[stage]
+        for i in range(tape.starts[stage], tape.starts[stage + 1]):
             adjoint = adjoints[i]
             if operation == ADD:
                 adjoints[left[i]] += adjoint

@@ -1,4 +1,4 @@
-"""The kernels of a sweep. Each leaves the posterior invariant, or keeps the books between two that do.
+"""The moves of a sweep. Each leaves the posterior invariant, and its `move.py` says why.
 
-Read `program.py` first, for how they are joined into one compiled loop, and then `coordinatewise.py`.
+Read `protocol.py` first, and then `gaussian/`. `catalogue.py` lists the moves for the planner.
 """

@@ -12,6 +12,7 @@ block's energy change, which scales and correlations need.
 import math
 from typing import NamedTuple
 
+from pymc_zigzag.dynamics.leapfrog import LeapfrogScratch, last_gradient, leapfrog_move
 from pymc_zigzag.dynamics.records import Problem, ZigzagScratch
 from pymc_zigzag.dynamics.zigzag.all_rows import move_rows
 from pymc_zigzag.dynamics.zigzag.batched import fits_abreast, move_abreast
@@ -21,7 +22,6 @@ from pymc_zigzag.jit.compiler import Buffer, as_tuple, check_signals, copy, entr
 from pymc_zigzag.jit.foreign import call
 from pymc_zigzag.jit.random import exponential, start_stream, uniform
 from pymc_zigzag.jit.simd import add, dot
-from pymc_zigzag.transitions.split.leapfrog import Parameters, last_gradient, leapfrog_move
 from pymc_zigzag.transitions.zigzag_kernel import draw_momentum
 
 MAX_LEAPFROG = 128  # steps in one run, before any halving
@@ -92,7 +92,7 @@ def _follow(block: MovingBlock, theta: Buffer) -> None:
 
 
 @inline
-def _refresh(block: MovingBlock, parameters: Parameters) -> None:
+def _refresh(block: MovingBlock, parameters: LeapfrogScratch) -> None:
     """Draw both momenta."""
     stream = block.scratch.stream
     for i in range(parameters.size):
@@ -112,7 +112,7 @@ def _zigzag(block: MovingBlock, time: float) -> int:
 
 @entry
 def draw_split(
-    moving: MovingBlock, others: Parameters, settings: SplitSettings, theta: Buffer, squares: Buffer
+    moving: MovingBlock, others: LeapfrogScratch, settings: SplitSettings, theta: Buffer, squares: Buffer
 ) -> tuple:
     """Update θ, which is padded, and the block's x in place, and return a `Report`.
 

@@ -7,16 +7,17 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from pymc_zigzag.adaptation.ascent import climb
+from pymc_zigzag.adaptation.leapfrog import LeapfrogTuning
 from pymc_zigzag.adaptation.state import ChainState
-from pymc_zigzag.dynamics.zigzag.workspace import Workspace
+from pymc_zigzag.dynamics.leapfrog import new_leapfrog_scratch, pack_root
+from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.jit.simd import aligned_zeros
 from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.exact import UNIT_TARGET, ExactState, ExactTransition, Stats, check_target_accept
 from pymc_zigzag.transitions.split.kernel import MovingBlock, Report, draw_split
-from pymc_zigzag.transitions.split.leapfrog import new_parameters, pack_root
-from pymc_zigzag.transitions.split.tuning import LeapfrogTuning, ZigzagTuning, settings_for
+from pymc_zigzag.transitions.split.tuning import ZigzagTuning, settings_for
 from pymc_zigzag.transitions.trouble import Trouble
 from pymc_zigzag.transitions.zigzag import HMCTransition
 
@@ -80,9 +81,9 @@ class SplitTransition:
         tuning = self.block.prepare(UNIT_TARGET, 0 * one, ExactState(), tune=True)[1]
         tuning.observe(one, one[None], tuning.speeds(UNIT_TARGET))
         unused = Coupling(density=0, density_and_gradient=lambda theta, x: theta, conditional=0, changing={})
-        block = _moving_block(Workspace(), UNIT_TARGET, one, one, unused)
+        block = _moving_block(ZigzagWorkspace(), UNIT_TARGET, one, one, unused)
         settings = settings_for(LeapfrogTuning.start(1), ZigzagTuning(), None, False, 0)
-        draw_split(block, new_parameters(1, one), settings._replace(segments=0, singles=0), one, one)
+        draw_split(block, new_leapfrog_scratch(1, one), settings._replace(segments=0, singles=0), one, one)
 
     def __call__(
         self,
@@ -100,13 +101,13 @@ class SplitTransition:
             own_speeds = tuning.speeds(target)
             widths = 1.0 if self.block.time else np.repeat(tuning.width, x.size // tuning.width.size)
             state.zigzag.follow(own_speeds * widths)
-        workspace = self.block.cached("workspace", (), Workspace)
+        workspace = self.block.cached("workspace", (), ZigzagWorkspace)
         speeds = state.zigzag.speeds * target.region.free
         block = _moving_block(workspace, target, speeds, x, coupling)
 
         leapfrog = state.leapfrog = state.leapfrog or LeapfrogTuning.start(theta.size)
         leapfrog.update_metric(lambda at: coupling.density_and_gradient(at, block.x)[1:], theta, tune)
-        parameters = new_parameters(theta.size, self.block.cached("root", (leapfrog.root,), pack_root))
+        parameters = new_leapfrog_scratch(theta.size, self.block.cached("root", (leapfrog.root,), pack_root))
         settings = settings_for(leapfrog, state.zigzag, self.block.time, tune, new_seed(rng))
 
         new_theta = np.append(theta, np.zeros(parameters.stride - theta.size))
@@ -145,7 +146,7 @@ class SplitTransition:
 
 
 def _moving_block(
-    workspace: Workspace, target: Target, speeds: np.ndarray, x: np.ndarray, coupling: Coupling
+    workspace: ZigzagWorkspace, target: Target, speeds: np.ndarray, x: np.ndarray, coupling: Coupling
 ) -> MovingBlock:
     """Pack the block so that its arrays that change are views of what the coupling's `conditional` writes."""
     problem = workspace.pack(target, speeds)

@@ -1,0 +1,1 @@
+"""Truncated normal draws, many at a time. Read `move.py` first."""

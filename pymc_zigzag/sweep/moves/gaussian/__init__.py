@@ -1,0 +1,1 @@
+"""One Gaussian draw of many coordinates. Read `move.py` first."""

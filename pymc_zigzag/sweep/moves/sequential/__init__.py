@@ -1,0 +1,1 @@
+"""Truncated normal draws, one at a time. Read `move.py` first."""

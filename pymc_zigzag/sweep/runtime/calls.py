@@ -1,0 +1,105 @@
+"""A list of kernels, each with a record of its arguments, run in one compiled loop.
+
+The loop calls them by address. So each kernel is compiled and cached on its own, and only if some plan uses it.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
+
+from pymc_zigzag.jit.compiler import Buffer, Intrinsic, check_signals, entry, raw, raw_type, require_jit
+from pymc_zigzag.jit.notice import announce_compilation
+
+_WEIGHTS = types.CPointer(types.float64)
+
+
+def _layout(value: object) -> np.dtype:
+    """How numba holds a record in memory, once its arrays are pointers."""
+    if isinstance(value, tuple):
+        return np.dtype([(name, _layout(field)) for name, field in value._asdict().items()], align=True)  # type: ignore[attr-defined]
+    return np.dtype(np.uintp) if isinstance(value, np.ndarray) else np.asarray(value).dtype
+
+
+def _contents(value: object) -> object:
+    if isinstance(value, tuple):
+        return tuple(map(_contents, value))
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return value.ctypes.data
+    return value
+
+
+class Call:
+    """An `entry` of the form `kernel(pointer, weights)`, and the record that it finds by `record_at(pointer)`.
+
+    Its `cost` is in rough nanoseconds. That is a count of operations, and never read from a clock.
+    """
+
+    def __init__(self, kernel: Dispatcher, record: NamedTuple, cost: float = 0.0) -> None:
+        self.cost = cost
+        self._kernel = kernel
+        self._record = record  # keeps the arrays alive
+        self.fields = np.array([_contents(record)], _layout(record))  # the numbers here may be changed between runs
+
+    def link(self) -> tuple[int, int]:
+        """The addresses of the kernel, which is compiled now if it has to be, and of the record."""
+        require_jit()
+        signature = types.CPointer(raw_type(numba.typeof(self._record))), _WEIGHTS
+        with announce_compilation():
+            self._kernel.compile(signature)
+        compiled = self._kernel.overloads[signature]
+        assert compiled.signature.return_type == types.none
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name), self.fields.ctypes.data
+
+
+@intrinsic
+def record_at(_: Context, pointer: types.CPointer) -> Intrinsic:
+    """`pointer[0]`, which numba itself gets wrong for a record with a boolean."""
+    return pointer.dtype(pointer), lambda context, builder, s, args: context.unpack_value(
+        builder, pointer.dtype, args[0]
+    )
+
+
+@intrinsic
+def call_linked(_: Context, kernel: types.Integer, record: types.Integer, weights: types.CPointer) -> Intrinsic:
+    """Call a kernel by its address. What it raises leaves through the caller."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        kinds = types.voidptr, _WEIGHTS
+        function = builder.inttoptr(args[0], context.call_conv.get_function_type(types.none, kinds).as_pointer())
+        pointer = builder.inttoptr(args[1], context.get_value_type(types.voidptr))
+        status, _ = context.call_conv.call_function(builder, function, types.none, kinds, [pointer, args[2]])
+        with builder.if_then(status.is_error, likely=False):
+            context.call_conv.return_status_propagate(builder, status)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, _WEIGHTS), generate
+
+
+@entry
+def _run(kernels: Buffer, records: Buffer, times: int, weights: Buffer) -> None:
+    for _ in range(times):
+        for i in range(kernels.size):
+            call_linked(kernels[i], records[i], raw(weights))
+        check_signals()
+
+
+class CallSequence:
+    """`weights` holds the present values of the registers that the calls read."""
+
+    def __init__(self, calls: Sequence[Call], weights: np.ndarray) -> None:
+        self._calls = list(calls)
+        self._weights = weights
+        addresses = np.array([call.link() for call in calls], np.int64).reshape(-1, 2)
+        self._kernels, self._records = addresses.T.copy()
+
+    def run(self, times: int = 1) -> None:
+        _run(self._kernels, self._records, times, self._weights)

@@ -1,0 +1,121 @@
+"""The state that all moves share, and the kernels that keep it true.
+
+The residuals of all tables lie in one vector. A *segment* of it is one column of some rows that share their precision.
+"""
+
+from typing import NamedTuple
+
+from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel
+from pymc_zigzag.jit.simd import WIDTH, load, splat, store
+from pymc_zigzag.jit.vectors import add_scaled, clear, inner_product
+from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
+from pymc_zigzag.sweep.algebra.tape import Tape, run_forward
+from pymc_zigzag.sweep.runtime.calls import record_at
+
+
+class Segments(NamedTuple):
+    """The tables' precision P, by segment."""
+
+    starts: Buffer  # among the residuals, and the end of the last
+    link_starts: Buffer  # each segment's first place in the next two
+    partners: Buffer  # where the segments start that share its rows
+    weights: Buffer  # which weight is that entry of the precision
+
+
+class SharedState(NamedTuple):
+    """All vectors have room for a load that overhangs their end."""
+
+    u: Buffer
+    lower: Buffer
+    upper: Buffer
+    residuals: Buffer  # every move keeps them true
+    pulls: Buffer  # scratch, for P times the residuals
+    stream: Buffer
+    segments: Segments
+
+
+class Slopes(NamedTuple):
+    """How the residuals depend on some batches of coordinates, each numbered from 0."""
+
+    runs: SparseRuns  # a matrix for each batch
+    segment_starts: Buffer  # each batch's first place in the next
+    segments: Buffer  # those that it touches, in order
+
+
+@kernel
+def pull(shared: SharedState, segment: int, weights: Buffer) -> None:
+    """Fill one segment of `pulls`. The start of the next may be overwritten."""
+    segments = shared.segments
+    start = segments.starts[segment]
+    for i in range(0, segments.starts[segment + 1] - start, 2 * WIDTH):
+        first = splat(0.0)
+        second = splat(0.0)
+        for link in range(segments.link_starts[segment], segments.link_starts[segment + 1]):
+            weight = weights[segments.weights[link]]
+            first = first + weight * load(shared.residuals, segments.partners[link] + i)
+            second = second + weight * load(shared.residuals, segments.partners[link] + i + WIDTH)
+        store(shared.pulls, start + i, first)
+        store(shared.pulls, start + i + WIDTH, second)
+
+
+@kernel
+def find_gradient(
+    shared: SharedState, slopes: Slopes, batch: int, size: int, weights: Buffer, gradient: Buffer
+) -> None:
+    """The energy's gradient in the `size` coordinates of a batch."""
+    for place in range(slopes.segment_starts[batch], slopes.segment_starts[batch + 1]):
+        pull(shared, slopes.segments[place], weights)
+    clear(gradient, size)
+    add_product(slopes.runs, batch, True, weights, shared.pulls, gradient)
+
+
+@inline
+def follow(shared: SharedState, slopes: Slopes, batch: int, weights: Buffer, change: Buffer) -> None:
+    """Bring the residuals up to date, after a batch of coordinates has changed by so much."""
+    add_product(slopes.runs, batch, False, weights, change, shared.residuals)
+
+
+class Evaluation(NamedTuple):
+    tape: Tape
+    inputs: Buffer
+    outputs: Buffer
+
+
+@entry
+def evaluate_tape(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    run_forward(job.tape, job.inputs, job.outputs)
+
+
+class Product(NamedTuple):
+    """into = base + matrix @ vector"""
+
+    matrix: SparseRuns
+    vector: Buffer
+    into: Buffer
+    size: int  # of `into`; zero to add to what it holds
+    base: Buffer
+    base_size: int  # zero if there is none
+
+
+@entry
+def add_up_product(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    clear(job.into, job.size)
+    add_scaled(1.0, job.base, job.into, job.base_size)
+    add_product(job.matrix, 0, False, weights, job.vector, job.into)
+
+
+class Energy(NamedTuple):
+    shared: SharedState
+    segment_count: int
+    result: Buffer
+
+
+@entry
+def find_energy(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    shared = job.shared
+    for segment in range(job.segment_count):
+        pull(shared, segment, weights)
+    job.result[0] = 0.5 * inner_product(shared.residuals, shared.pulls, shared.segments.starts[job.segment_count])

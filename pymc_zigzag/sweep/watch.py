@@ -1,0 +1,58 @@
+"""What tuning looks at, to see how well a chain mixes."""
+
+import numpy as np
+
+from pymc_zigzag.sweep.algebra.linear import fingerprints, firsts, label
+from pymc_zigzag.sweep.runtime.workspace import Workspace
+from pymc_zigzag.sweep.structure import Role
+
+_WATCHED = 60  # of each variable's entries
+_MANY_LOADINGS = 8
+
+
+class Watch:
+    """The quantities whose mixing sets the number of sweeps.
+
+    Loadings and their scores can be rotated with no effect on the model, and turn very slowly. The sum of each
+    outcome's squared loadings is watched in their place.
+    """
+
+    def __init__(self, workspace: Workspace) -> None:
+        structure = workspace.structure
+        recorder = structure.recorder
+        places = []
+        squared = [np.zeros((2, 0), np.int64)]
+        for group in structure.groups:
+            sets = (
+                np.zeros((2, 0), np.int64)
+                if group.role is Role.LATENT
+                else self._loadings(workspace, group.coordinates)
+            )
+            if sets.size:
+                sets[0] += squared[-1][0].max(initial=-1) + 1
+                squared.append(sets)
+            elif group.role is not Role.SCORES:
+                chosen = np.unique(np.linspace(0, group.coordinates.size - 1, _WATCHED).astype(int))
+                places.append(workspace.inputs.size + workspace.layout.place[group.coordinates[chosen]])
+        sets, registers = np.concatenate(squared, axis=1)
+        places.append(np.flatnonzero(~recorder.needs(registers)[structure.parameters]))
+        self._workspace = workspace
+        self._places = np.concatenate(places)
+        self._sets = sets
+        self._weights = workspace.weights.places(registers)
+
+    @staticmethod
+    def _loadings(workspace: Workspace, coordinates: np.ndarray) -> np.ndarray:
+        """The sets of registers that multiply these coordinates in one residual: set numbers, over registers."""
+        slopes = workspace.layout.slopes
+        entries = slopes[np.isin(slopes.columns, workspace.layout.place[coordinates])]
+        entries = entries[~workspace.structure.recorder.is_constant(entries.registers)]
+        if np.unique(entries.registers).size <= _MANY_LOADINGS:
+            return np.zeros((2, 0), np.int64)
+        sets = fingerprints(entries.rows, workspace.layout.height, entries.registers)[entries.rows]
+        distinct = firsts(label(sets, entries.registers))
+        return np.array([label(sets[distinct]), entries.registers[distinct]])
+
+    def __call__(self) -> np.ndarray:
+        loadings = self._workspace.weight_values[self._weights]
+        return np.append(self._workspace.state[self._places], np.bincount(self._sets, loadings**2))
