@@ -7,8 +7,9 @@ import scipy.sparse
 
 from pymc_zigzag.errors import RegionError
 from pymc_zigzag.targets.algebra import unit_scales
-from pymc_zigzag.targets.interior import check_bounds, interior_point
+from pymc_zigzag.targets.interior import NoVolumeError, check_bounds, interior_point
 from pymc_zigzag.targets.pieces import as_sparse, count_entries, dense_blocks, linked_groups, members
+from pymc_zigzag.targets.pinning import Walls, pinning_walls
 from pymc_zigzag.targets.precision import MAX_DENSE_ENTRIES, Precision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
 
@@ -75,24 +76,58 @@ class Solution(NamedTuple):
 
 
 def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple[Target, Solution]:
-    """The target given A x = b, as a density of u, and the way back. Raises `RegionError` if no volume is left."""
+    """The target given A x = b, as a density of u, and the way back. Raises `RegionError` if no point is left.
+
+    Walls that every remaining point lies on become equalities too.
+    """
     region = target.region
     check_bounds(region)
     sds = unit_scales(target.precision.diagonal)
     # A mean beyond a bound presses its coordinate against it.
     beyond = abs(np.clip(target.centre, region.lower, region.upper) - target.centre) / sds
-    solution = _solve(A, b, region, preference(sds / (1 + beyond), region.lower, region.upper))
-    precision = _substitute_precision(target.precision, solution)
-    reduced, bounded = _substitute_region(solution)
-    centre = np.where(solution.solved, 0, target.centre)
-    try:
-        interior_point(reduced, centre, unit_scales(precision.diagonal))
-    except RegionError as error:
-        faces = [face for face in error.faces if face < region.b.size]
-        coordinates = [*error.coordinates, *(bounded[face - region.b.size] for face in error.faces[len(faces) :])]
-        raise _no_room(faces, coordinates) if faces or coordinates else error from None
+    wanted = preference(sds / (1 + beyond), region.lower, region.upper)
+    solution = _solve(A, b, region, wanted)
+    while True:
+        precision = _substitute_precision(target.precision, solution)
+        reduced, bounded = _substitute_region(solution)
+        centre = np.where(solution.solved, 0, target.centre)
+        scales = unit_scales(precision.diagonal)
+        try:
+            interior_point(reduced, centre, scales)
+            break
+        except RegionError as error:
+            culprits = _as_stated(Walls(np.array(error.faces, int), np.array(error.coordinates, int)), region, bounded)
+            refusal = _no_room(culprits) if any(map(len, culprits)) else error
+            if not isinstance(error, NoVolumeError):
+                raise refusal from None
+            nearest = error.nearest
+        pinning = _as_stated(pinning_walls(reduced, nearest, scales), region, bounded)
+        if not any(map(len, pinning)):
+            raise refusal
+        A = scipy.sparse.vstack([A, region.A[pinning.faces]], format="csr")
+        b = np.append(b, region.b[pinning.faces])
+        region = _held_at(pinning, region, solution.matrix @ nearest + solution.offset)
+        try:
+            solution = _solve(A, b, region, wanted)
+        except RegionError:  # the walls do not meet, so the region was empty and not flat
+            raise refusal from None
     gradient = solution.matrix.T @ target.gradient_at(solution.matrix @ centre + solution.offset)
     return Target(precision, centre, gradient, reduced), solution
+
+
+def _as_stated(walls: Walls, region: Region, bounded: np.ndarray) -> Walls:
+    """Walls of u as those of x, whose `region` this is. `bounded` comes from `_substitute_region`."""
+    is_face = walls.faces < region.b.size
+    return Walls(walls.faces[is_face], np.append(walls.coordinates, bounded[walls.faces[~is_face] - region.b.size]))
+
+
+def _held_at(walls: Walls, region: Region, x: np.ndarray) -> Region:
+    """The region without these faces, and with these coordinates frozen at the bound that is nearer to x."""
+    nearer = np.where(x - region.lower < region.upper - x, region.lower, region.upper)
+    lower, upper, limits = region.lower.copy(), region.upper.copy(), region.b.copy()
+    lower[walls.coordinates] = upper[walls.coordinates] = nearer[walls.coordinates]
+    limits[walls.faces] = np.inf
+    return Region(lower, upper, region.A, limits)
 
 
 def _solve(A: scipy.sparse.csr_array, b: np.ndarray, region: Region, wanted: np.ndarray) -> Solution:
@@ -190,12 +225,13 @@ def _inconsistent(rows: np.ndarray, held: np.ndarray) -> RegionError:
     )
 
 
-def _no_room(faces: list[int], coordinates: list[int]) -> RegionError:
+def _no_room(walls: Walls) -> RegionError:
+    faces, coordinates = walls.faces.tolist(), walls.coordinates.tolist()
     culprits = [f"inequalities {_named(faces)}"] * bool(faces)
     culprits += [f"the bounds of coordinates {_named(coordinates)}"] * bool(coordinates)
     return RegionError(
-        f"The region is empty or flat: given the equalities `A_eq`, {' and '.join(culprits)} leave no room. Loosen "
-        "one, or make an equality of it if it is meant to hold exactly.",
+        f"The region is empty, or too thin for floating point: given the equalities `A_eq`, {' and '.join(culprits)} "
+        "leave no room. Loosen one, or make an equality of it if it is meant to hold exactly.",
         tuple(coordinates),
         tuple(faces),
     )

@@ -35,7 +35,8 @@ class TruncatedGaussian:
     b : array_like, optional
         Their right-hand sides.
     A_eq, b_eq : optional
-        Equalities, in the same form, on which the Gaussian is conditioned. Rows may be redundant.
+        Equalities, in the same form, on which the Gaussian is conditioned. Rows may be redundant. A bound or an
+        inequality that they leave no room to move away from is held as an equality too.
 
     Raises
     ------
@@ -88,8 +89,8 @@ class TruncatedGaussian:
     ) -> tuple[float, float]:
         """The log probability that the Gaussian before truncation meets the bounds and the inequalities.
 
-        It is conditional on the equalities, and on coordinates that are held at ``lower == upper``. The method is
-        Botev's minimax tilting (2017) over randomised Sobol points, whose relative error stays small in the tails.
+        It is conditional on the equalities, on what they pin, and on coordinates held at ``lower == upper``. The method
+        is Botev's minimax tilting (2017) over randomised Sobol points, whose relative error stays small in the tails.
 
         Parameters
         ----------

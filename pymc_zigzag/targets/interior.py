@@ -14,6 +14,12 @@ _FACE_ROUNDING = 1e-9
 _FLAT_CURE = "To hold a coordinate fixed, set its lower = upper; to impose another equality, substitute it."
 
 
+class NoVolumeError(RegionError):
+    """The faces, with the bounds, leave a region that is flat or empty."""
+
+    nearest: np.ndarray  # the point that breaks them least
+
+
 def check_bounds(region: Region) -> None:
     """Refuse NaN, and bounds with nothing between them."""
     lower = region.lower
@@ -108,5 +114,9 @@ def _centre_of_largest_ball(region: Region, x: np.ndarray, scales: np.ndarray) -
     culprits = f"inequalities {list(faces[:8])}"
     culprits += f" and the bounds of coordinates {list(coordinates[:8])}" if coordinates else ""
     if radius < -1e-3:
-        raise RegionError(f"The region is empty: {culprits} contradict each other. Loosen one.", coordinates, faces)
-    raise RegionError(f"The region is flat: {culprits} leave no volume. {_FLAT_CURE}", coordinates, faces)
+        message = f"The region is empty: {culprits} contradict each other. Loosen one."
+    else:
+        message = f"The region is flat: {culprits} leave no volume. {_FLAT_CURE}"
+    error = NoVolumeError(message, coordinates, faces)
+    error.nearest = x
+    raise error

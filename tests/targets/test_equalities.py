@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from checks import assert_mean, assert_moments
 from hypothesis import given
@@ -72,6 +73,47 @@ def test_a_single_point_is_left():
         np.testing.assert_array_equal(draws_of(target, method, 3), np.broadcast_to([2, 1], (2, 3, 2)))
 
 
+@pytest.mark.parametrize(
+    ("stated", "implied"),
+    [
+        ({"lower": [0, 0, -1, -1], "A_eq": [1, 2, 0, 0], "b_eq": 0}, ([[1, 0, 0, 0], [0, 1, 0, 0]], [0, 0])),
+        # 0.1 + 0.2 is not 0.3 in floating point, and nor is 0.1 + 0.7 0.8: one errs up, and the other down.
+        ({"upper": [0.1, 0.2, 1, 1], "A_eq": [1, 1, 0, 0], "b_eq": 0.3}, (np.eye(4)[:2], [0.1, 0.2])),
+        ({"upper": [0.1, 0.7, 1, 1], "A_eq": [1, 1, 0, 0], "b_eq": 0.8}, (np.eye(4)[:2], [0.1, 0.7])),
+        ({"A": -np.diff(np.eye(4), axis=0), "b": 0, "A_eq": np.eye(4)[[0, 2]], "b_eq": 0.4}, (np.eye(4)[:3], 0.4)),
+        ({"A": -np.diff(np.eye(4), axis=0), "b": 0, "A_eq": [1, 0, -1, 0], "b_eq": 0}, (np.diff(np.eye(4)[:3].T).T, 0)),
+    ],
+)
+def test_what_equalities_pin_is_held(stated, implied):
+    target = zz.TruncatedGaussian(MEAN, cov=COV, **stated)
+    x = draws_of(target)
+    wanted = conditional(MEAN, COV, *implied)
+    inside = (
+        (wanted > np.add(stated.get("lower", -np.inf), -1e-9)) & (wanted < np.add(stated.get("upper", np.inf), 1e-9))
+    ).all(1)
+    inside &= (wanted @ np.transpose(stated.get("A", np.zeros((0, 4)))) < 1e-9).all(1)
+    moving = wanted.std(0) > 1e-9
+    np.testing.assert_allclose(x @ np.transpose(implied[0]) - implied[1], 0, atol=1e-14)
+    assert_moments(x[..., moving], wanted[inside][:, moving])
+    assert target.log_probability(1)[0] == pytest.approx(np.log(inside.mean()), abs=0.01)
+
+
+@given(st.integers(0, 1000))
+def test_many_shut_rows_among_open_ones_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-6, 6, (30, 3))
+    lower, weights = rng.normal(size=(30, 3)), rng.uniform(0.5, 2, (30, 3))
+    room = rng.choice([0, 1e-5, 1], 30)
+    A_eq = scipy.linalg.block_diag(*(weights / units))
+    b_eq = (weights * lower).sum(1) + room
+    target = zz.TruncatedGaussian(
+        0 * units, cov=np.eye(3) * units[:, None] ** 2, lower=lower * units, A_eq=A_eq, b_eq=b_eq
+    )
+    gaps = draws_of(target, "gibbs", 5).reshape(-1, 30, 3) / units - lower
+    assert abs(gaps[:, room == 0]).max() < 1e-12
+    assert (gaps[:, room > 0].std(0) > 1e-3 * room[room > 0, None]).all()
+
+
 @given(st.integers(1, 4), st.integers(0, 3), st.integers(0, 1000))
 def test_redundant_rows_and_units_change_nothing(rank, repeats, seed):
     rng = np.random.default_rng(seed)
@@ -93,6 +135,8 @@ def test_redundant_rows_and_units_change_nothing(rank, repeats, seed):
         ({"A_eq": [[1, 1, 0, 0], [0, 0, 0, 0]], "b_eq": 1}, r"inconsistent.*rows \[1\]"),
         ({"A_eq": [1, 0, 0, 0], "b_eq": 1, "lower": 0, "upper": [0, 1, 1, 1]}, r"rows \[0\].*coordinates \[0\] held"),
         ({"A_eq": [1, 1, 0, 0], "b_eq": -1, "lower": 0}, r"equalities.*bounds of coordinates \[0, 1\]"),
+        ({"A_eq": [1, 1, 0, 0], "b_eq": -1e-9, "lower": 0}, r"equalities.*bounds of coordinates \[0, 1\]"),
+        ({"A_eq": [[1, 1, 0, 0], [0, 0, 1, 1]], "b_eq": [0, -1], "lower": 0}, r"bounds of coordinates \[2, 3\]"),
         ({"A_eq": [0, 0, 1, 0], "b_eq": 2, "upper": 1}, r"equalities.*bounds of coordinates \[2\]"),
         ({"A_eq": [1, 1, 0, 0], "b_eq": 1, "A": [[0, 0, 1, 0], [1, 1, 0, 0]], "b": 0}, r"inequalities \[1\]"),
         ({"A_eq": [1, 1, 1, 1]}, "both `A_eq` and `b_eq`"),
