@@ -2,5 +2,6 @@
 
 Read `box.py` first, then `saddle.py` and `proposal.py`: they are the kernels that all else shares. `rectangle.py`
 integrates many small boxes, and `normaliser.py` does so with a gradient. `envelope.py` takes one region of any shape,
-for `draws.py` and `probability.py`. Arrays go in and come out; nothing here knows of targets or of PyMC.
+for `draws.py` and `probability.py`, whose error `corners.py` completes. Arrays go in and come out; nothing here knows
+of targets or of PyMC.
 """

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+import scipy.special
 
 from pymc_zigzag.jit.compiler import entry
 from pymc_zigzag.tilting.box import LARGE, Box, Pivots, new_pivots, separate
@@ -63,6 +64,8 @@ class Envelope:
         """The `basis` lists the intervals that form the box."""
         self.piece = piece
         normals, lower, upper = intervals
+        # The chance of breaking a constraint is at most the sum of each one's.
+        self.most_outside = float((scipy.special.ndtr(lower) + scipy.special.ndtr(-upper)).sum())
         basis, axes, triangle = _triangulate(normals, basis)
         self.size = len(basis)
         self._root = piece.root @ axes

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.stats
 
+from pymc_zigzag.tilting.corners import Corners
 from pymc_zigzag.tilting.envelope import Envelope, Piece, TiltingError, find_envelope
 from pymc_zigzag.tilting.proposal import BATCH
 
@@ -43,7 +44,7 @@ def _log_mean_weight(
     digits = 1 + rng.random((_REPLICATES, envelope.size))
     piece = envelope.piece
     most = max(BATCH, 2 ** int(math.log2(_MOST_ENTRIES / max(len(piece.mean), len(piece.b)))))
-    sums = _Sums(may_vanish=envelope.has_surplus)
+    sums = _Sums(Corners(envelope, rng))
     points = _FIRST_POINTS
     while True:
         while sobol.num_generated < points:
@@ -54,7 +55,7 @@ def _log_mean_weight(
                     log_weights += envelope.complete(in_box, rng)[0]
                 sums.add(replicate, log_weights)
         effective = sums.effective()
-        error = sums.relative_error()
+        error = sums.relative_error(_REPLICATES * points)
         spent = points * _REPLICATES * envelope.cost / budget
         is_hopeless = (effective + _LUCK) / spent < _LEAST_EFFECTIVE
         if (error <= tolerance and effective >= _ENOUGH_EFFECTIVE) or 2 * spent > 1 or is_hopeless:
@@ -70,14 +71,15 @@ def _log_mean_weight(
 class _Sums:
     """Sums of weights, in units of the largest so far."""
 
-    def __init__(self, may_vanish: bool) -> None:
-        self._log_least = -np.inf if may_vanish else np.inf  # of a weight
+    def __init__(self, corners: Corners) -> None:
+        self._corners = corners
+        self._log_least = np.full(_REPLICATES, np.inf)  # of a weight
         self.log_unit = -np.inf
         self.weights = np.zeros(_REPLICATES)
         self._squares = 0.0
 
     def add(self, replicate: int, log_weights: np.ndarray) -> None:
-        self._log_least = min(self._log_least, log_weights.min())
+        self._log_least[replicate] = min(self._log_least[replicate], log_weights.min())
         if (top := log_weights.max()) == -np.inf:
             return
         if top > self.log_unit:
@@ -92,9 +94,15 @@ class _Sums:
         """How many equal weights would be as precise."""
         return self.weights.sum() ** 2 / self._squares if self._squares > 0 else 0.0
 
-    def relative_error(self) -> float:
-        """The replicates' standard error, or what one point can change: they may all have missed a small corner."""
+    def relative_error(self, points: int) -> float:
+        """The replicates' standard error, with an allowance for weights so low that most replicates have met none.
+
+        Replicates can agree by chance, so it is never less than what one point can change.
+        """
         if not self._squares > 0:
             return np.inf
-        spread = self.weights.std(ddof=1) * math.sqrt(_REPLICATES)
-        return max(spread, -math.expm1(self._log_least - self.log_unit)) / self.weights.sum()
+        total = self.weights.sum()
+        spread = self.weights.std(ddof=1) * math.sqrt(_REPLICATES) / total
+        missed = self._corners.allowance(np.median(self._log_least), self.log_unit + math.log(total / points), points)
+        one_point = -math.expm1(self._log_least.min() - self.log_unit) / total
+        return max(math.hypot(spread, missed), one_point)

@@ -69,6 +69,29 @@ def test_the_standard_error_is_the_size_of_the_errors(case, size):
     assert abs(scores).max() < LIMIT
 
 
+def box(loadings, lower, upper=np.inf):
+    loadings = np.array(loadings)
+    target = zz.TruncatedGaussian(0 * loadings, cov=one_factor_cov(loadings), lower=lower, upper=upper)
+    return target, log_box(loadings, np.array(lower), upper)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "largest_error"),
+    [
+        (([0.95] * 10, -4), 3e-4),
+        (([0.95] * 10, -5), 4e-6),  # no more than the chance of breaking a bound
+        (([0.995] * 2, -3.5), 3e-4),
+        (([0.98, -0.98] * 3, -4, 4), 3e-4),
+        (([0.05] + [0.98] * 8, [1] + [-3.7] * 8), 3e-4),  # not nearly certain, but for one coordinate
+    ],
+)
+def test_the_error_covers_walls_that_hardly_a_point_meets(arguments, largest_error):
+    target, exact = box(*arguments)
+    estimates, errors = np.transpose([target.log_probability(seed) for seed in range(30)])
+    assert (abs(estimates - exact) < 3 * errors).all()
+    assert np.median(errors) < largest_error
+
+
 @given(st.integers(1, 12), st.sampled_from([1, 5]), st.integers(0, 1000))
 def test_boxes_in_any_units(size, spread, seed):
     rng = np.random.default_rng(seed)
