@@ -22,8 +22,8 @@ class Latents(NamedTuple):
     tables: list[Table]  # the data
 
 
-def find_latents(model: pm.Model) -> list[Latents]:
-    """Those of our distributions, which must be integrable, and those in plain PyMC that are."""
+def find_latents(model: pm.Model, only_ours: bool) -> list[Latents]:
+    """Those of our distributions, which must be integrable, and unless `only_ours` those in plain PyMC that are."""
     outcomes = observed_outcomes(model)
     others = [rv for rv in model.observed_RVs if rv not in outcomes] + model.potentials
     plain = [term for term in others if may_constrain(model, term)]
@@ -36,22 +36,44 @@ def find_latents(model: pm.Model) -> list[Latents]:
         )
     noise = {rv for table in ours for rv in table.noise}
     found = [latents for group in _groups(model, ours, noise) for latents in _of_outcomes(model, group, tables)]
+    if only_ours:
+        return _by_term(model, found, tables)
     # A constraint on a variable that some data have for a parameter is a part of its prior.
     taken = set(ancestors(outcomes))
     taken |= {rv for table in tables if table.noise for rv in table.expression.inputs if rv not in table.noise}
     noise = {rv for table in tables for rv in table.noise} - taken
-    return found + [latents for group in _groups(model, tables, noise) for latents in _plain(model, group, tables)]
+    found += [latents for group in _groups(model, tables, noise) for latents in _plain(model, group, tables)]
+    return _by_term(model, found, tables)
 
 
 def _groups(model: pm.Model, tables: list[Table], noise: set[Variable]) -> list[list[Variable]]:
     """The `noise`, with variables together that enter one table, or of which one is a parent of the other."""
     families = [set(table.expression.inputs) for table in tables]
     families += [{rv, *(p for tensor in rv.owner.inputs for p in direct_parents(model, tensor))} for rv in noise]
+    return _united(model, [family & noise for family in families])
+
+
+def _united(model: pm.Model, families: list[set[Variable]]) -> list[list[Variable]]:
+    """The unions of the families that overlap, each in the model's order."""
     groups: list[set[Variable]] = []
-    for family in filter(None, (family & noise for family in families)):
+    for family in filter(None, families):
         joined = family.union(*(group for group in groups if group & family))
         groups = [*(group for group in groups if not group & family), joined]
     return [[rv for rv in model.free_RVs if rv in group] for group in groups]
+
+
+def _by_term(model: pm.Model, apart: list[Latents], tables: list[Table]) -> list[Latents]:
+    """Join the blocks that one potential constrains. Each alone would take the others' latents for parameters."""
+    families: dict[Variable, set[Variable]] = {}
+    for latents in apart:
+        for table in latents.tables:
+            families.setdefault(table.term, set()).update(latents.rvs)
+    joined = []
+    for group in _united(model, list(families.values())):
+        parts = [latents for latents in apart if latents.rvs[0] in group]
+        find = _of_outcomes if any(table.is_ours for part in parts for table in part.tables) else _plain
+        joined += parts if len(parts) == 1 else find(model, group, tables)
+    return joined
 
 
 def _of_outcomes(model: pm.Model, group: list[Variable], tables: list[Table]) -> list[Latents]:

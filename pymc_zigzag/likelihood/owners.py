@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.wiring.dependence import Expression
 from pymc_zigzag.distributions.wiring.noise import row_ndim
@@ -87,20 +88,41 @@ def find_rows(latents: Latents, pieces: np.ndarray, by_latent: bool) -> list[Row
         for rv in latents.rvs
     ]
     with_rows = [variable for variable in variables if variable.has_independent_rows()] if by_latent else []
-    found = []
-    for group in _joint([link(table) for table in latents.tables]):
+    found: dict[str, list[Rows]] = {}
+    for group in _joint([link(table) for table in latents.tables], latents.rvs):
         if (rows := _rows_of(group, with_rows, int(pieces.max()) + 1)) is None:
             return None
-        found.append(rows)
-    return found
+        found.setdefault(rows.name, []).append(rows)
+    return [parts[0] if len(parts) == 1 else _end_to_end(parts, latents) for parts in found.values()]
 
 
-def _joint(tables: list[_Linked]) -> list[list[_Linked]]:
-    """Tables that share a piece have one likelihood. So do potentials, whose layout says less than that of data."""
+def _end_to_end(parts: list[Rows], latents: Latents) -> Rows:
+    """The rows of one potential over several variables, along one axis and in the order of those variables."""
+
+    def first_variable(part: Rows) -> int:
+        inputs = {rv for table, _ in part.of_entries for rv in table.expression.inputs}
+        return min(i for i, rv in enumerate(latents.rvs) if rv in inputs)
+
+    of_pieces = np.full_like(parts[0].of_pieces, NO_ROW)
+    of_entries = []
+    start = 0
+    for part in sorted(parts, key=first_variable):
+        of_pieces = np.where(part.of_pieces == NO_ROW, of_pieces, start + part.of_pieces)
+        of_entries += [(table, np.where(rows == NO_ROW, NO_ROW, start + rows)) for table, rows in part.of_entries]
+        start += math.prod(part.shape)
+    return Rows(parts[0].name, (start,), (), of_pieces, of_entries)
+
+
+def _joint(tables: list[_Linked], rvs: list[Variable]) -> list[list[_Linked]]:
+    """Tables that share a piece have one likelihood. So do potentials on one variable, whose layout says little."""
+
+    def constrained(linked: _Linked) -> set[Variable]:
+        return linked.table.expression.inputs.keys() & rvs if linked.table.is_potential else set()
+
     labels = list(range(len(tables)))
     for i, new in enumerate(tables):
         for j, old in enumerate(tables[:i]):
-            if (new.table.is_potential and old.table.is_potential) or np.isin(new.reached, old.reached).any():
+            if constrained(new) & constrained(old) or np.isin(new.reached, old.reached).any():
                 labels = [labels[j] if label == labels[i] else label for label in labels]
     return [
         [table for table, own in zip(tables, labels, strict=True) if own == label] for label in dict.fromkeys(labels)

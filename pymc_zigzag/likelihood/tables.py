@@ -70,4 +70,10 @@ def _unsummed(model: pm.Model, potential: Variable) -> list[Variable]:
     """The potential or, if it is one number, the nearest tensors of free variables that it is computed from."""
     arrays = [variable for variable in ancestors([potential]) if getattr(variable.type, "ndim", 0)]
     reached = set(ancestors([potential], blockers=[*arrays, *model.basic_RVs]))
-    return [array for array in arrays if array in reached and _is_free(model, array)]
+    nearest = [array for array in arrays if array in reached and _is_free(model, array)]
+    if not nearest:
+        return []
+    # Beside those it may constrain a single number, which is a latent unless it is another variable's parameter.
+    compared = [direct_parents(model, v) for v in reached if getattr(v.type, "dtype", None) == "bool"]
+    parameters = set(ancestors([tensor for rv in model.basic_RVs for tensor in rv.owner.inputs]))
+    return nearest + [rv for rv in model.free_RVs if [rv] in compared and not rv.ndim and rv not in parameters]
