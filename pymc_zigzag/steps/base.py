@@ -3,8 +3,10 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
+import numpy as np
 from pymc.model import Model, modelcontext
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -25,6 +27,9 @@ from pymc_zigzag.transitions.migration import migrate
 
 Variables: TypeAlias = Variable | Sequence[Variable] | None  # as a user names them
 
+# PyMC's own names: whether a draw diverged, and how many have since tuning.
+_DIVERGENCE_STATS: dict[str, tuple[type, list]] = {"diverging": (np.bool_, []), "divergences": (np.int64, [])}
+
 
 def declare_stats(stats: dict[str, type]) -> dict[str, tuple[type, list]]:
     """A step's `stats_dtypes_shapes`, for statistics that are one number a draw."""
@@ -34,6 +39,11 @@ def declare_stats(stats: dict[str, type]) -> dict[str, tuple[type, list]]:
 def default_point(terms: ModelTerms) -> Point:
     """The model's initial point, which `model.initial_point` would take seconds to compile."""
     return {value.name: start.copy() for value, start in terms.facts.start.items()}
+
+
+@dataclass(eq=False)
+class Divergences(ChainState):
+    count: int = 0  # since tuning ended
 
 
 @dataclass_state
@@ -60,7 +70,6 @@ class ZigzagStep(BlockedStep):
     memory: dict[str, Any]  # one `ChainState` for each transition, of the kind that it needs
     _has_begun: bool  # the present chain
     _has_diverged: bool  # and has warned of it
-    _records_diverging = False  # under PyMC's own name; see `join`
 
     def __init__(self, rng: RandomGenerator = None) -> None:
         self.set_rng(rng)
@@ -101,7 +110,11 @@ class ZigzagStep(BlockedStep):
         point, stats = self.draw(point) if self._has_begun else self._first_draw(point)
         if self._summed_out.values:
             point = self._summed_out.redraw(point, self.rng)
-        if self._records_diverging:
+        if "divergences" in self.stats_dtypes_shapes:
+            divergences = self.memory.setdefault("divergences", Divergences())
+            divergences.count += bool(stats["zigzag_diverging"]) and not self.tune
+            stats["divergences"] = divergences.count
+        if "diverging" in self.stats_dtypes_shapes:
             stats["diverging"] = stats["zigzag_diverging"]
         elif stats.get("zigzag_diverging") and not self.tune and not self._has_diverged:
             self._has_diverged = True
@@ -130,12 +143,11 @@ class ZigzagStep(BlockedStep):
             reader.read_data()
         if "zigzag_diverging" not in self.stats_dtypes_shapes:
             return
-        # PyMC and ArviZ read `diverging`. Beside NUTS, a second one would give that statistic an extra axis.
+        # PyMC and ArviZ read these. Beside NUTS, a second one would give each statistic an extra axis.
         others = [step for step in steps if not isinstance(step, ZigzagStep)]
-        self._records_diverging = not any("diverging" in step.stats_dtypes_shapes for step in others)
-        declared = {name: spec for name, spec in self.stats_dtypes_shapes.items() if name != "diverging"}
-        if self._records_diverging:
-            declared["diverging"] = declared["zigzag_diverging"]
+        declared = {name: spec for name, spec in self.stats_dtypes_shapes.items() if name not in _DIVERGENCE_STATS}
+        if all(_DIVERGENCE_STATS.keys().isdisjoint(step.stats_dtypes_shapes) for step in others):
+            declared |= _DIVERGENCE_STATS
         self.stats_dtypes_shapes = declared
         self.stats_dtypes = [{name: dtype for name, (dtype, _) in declared.items()}]
 
@@ -154,13 +166,23 @@ class ZigzagStep(BlockedStep):
         """PyMC 6 starts a chain with this."""
         self.set_rng(rng)
 
+    def _shown_stats(self) -> dict[str, str]:
+        counted = {"divergences": "Divergences"} if "divergences" in self.stats_dtypes_shapes else {}
+        return counted | self.progress_stats
+
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[int]]]:
+        shown = self._shown_stats()
         columns = [
             TextColumn(f"{{task.fields[{stat}]:.6g}}", table_column=Column(header, ratio=1))
-            for stat, header in self.progress_stats.items()
+            for stat, header in shown.items()
         ]
-        return columns, {stat: [0] * n_chains for stat in self.progress_stats}
+        return columns, {stat: [0] * n_chains for stat in shown}
 
     def _make_progressbar_update_functions(self) -> tuple[Callable[[Stats], Stats]]:
-        shown = list(self.progress_stats)
-        return (lambda stats: {stat: stats[stat] for stat in shown},)
+        shown = self._shown_stats()
+
+        def update(stats: Stats) -> Stats:
+            """PyMC turns the bar red while `failing` is true."""
+            return {stat: stats[stat] for stat in shown} | {"failing": stats.get("divergences", 0) > 0}
+
+        return (update,)

@@ -1,7 +1,7 @@
 """What `pm.sample` does differently once this package is imported, for models with our distributions or steps.
 
-PyMC has no hook for a step that takes all variables, for the order of steps, or for the start of a call. So two of the
-functions that `pm.sample` calls are wrapped here.
+PyMC has no hook for a step that takes all variables, for the order of steps, for the start of a call, or for what its
+convergence check looks at. So three of the functions that `pm.sample` calls are wrapped here.
 """
 
 import functools
@@ -21,6 +21,8 @@ from pymc_zigzag.distributions.answers import AnswerRV
 from pymc_zigzag.graph.model.labelled import lowered
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.base import ZigzagStep
+from pymc_zigzag.steps.compound import Steps, with_density
+from pymc_zigzag.steps.convergence import Trace, check_convergence
 from pymc_zigzag.steps.exact import ZigzagNUTS
 from pymc_zigzag.steps.gibbs import ZigzagGibbs
 
@@ -78,30 +80,34 @@ def _redeclare(step: BlockedStep | CompoundStep) -> None:
         step.stats_dtypes_shapes = fresh.stats_dtypes_shapes
 
 
-def _begin_call(model: Model, groups: list[BlockedStep]) -> None:
-    """Tell each of our steps that a call of `pm.sample` begins, and which steps run beside it."""
+def _begin_call(model: Model, groups: list[BlockedStep]) -> bool:
+    """Tell each of our steps that a call of `pm.sample` begins, and which run beside it. False if none is ours."""
     steps = [step for group in groups for step in flatten_steps(group)]
     ours = [step for step in steps if isinstance(step, ZigzagStep)]
-    if ours:
-        _check_outcomes(model)
+    if not ours:
+        return False
+    _check_outcomes(model)
     for step in ours:
         step.join(steps)
-    for group in groups if ours else []:
+    for group in groups:
         _redeclare(group)
+    return True
 
 
 def _choosing(instantiate: Callable) -> Callable:
     @functools.wraps(instantiate)
     def instantiate_steppers(
         model: Model, steps: list[BlockedStep], selected_steps: Assignment, **kwargs: Any
-    ) -> BlockedStep | list[BlockedStep]:
+    ) -> Steps:
         options = kwargs.get("step_kwargs") or {}
         if not steps and _is_bare(model, selected_steps, options):
             gibbs, selected_steps, kwargs["step_kwargs"] = _with_gibbs(model, selected_steps, options)
             steps = [gibbs]
         made = instantiate(model, steps, selected_steps, **kwargs)
-        _begin_call(model, made if isinstance(made, list) else [made])
-        return _latents_first(model, made) if isinstance(made, list) else made
+        has_ours = _begin_call(model, made if isinstance(made, list) else [made])
+        if isinstance(made, list):
+            made = _latents_first(model, made)
+        return with_density(made, model, kwargs.get("compile_kwargs") or {}) if has_ours else made
 
     return instantiate_steppers
 
@@ -130,6 +136,15 @@ def _sizing(init_traces: Callable) -> Callable:
     return sized
 
 
+def _checking(check: Callable) -> Callable:
+    @functools.wraps(check)
+    def run_convergence_checks(idata: Trace, model: Model) -> list:
+        return check_convergence(check, idata, model)
+
+    return run_convergence_checks
+
+
 def install() -> None:
     mcmc.instantiate_steppers = _choosing(mcmc.instantiate_steppers)
     mcmc.init_traces = _sizing(mcmc.init_traces)
+    mcmc.run_convergence_checks = _checking(mcmc.run_convergence_checks)

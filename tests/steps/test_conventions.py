@@ -132,8 +132,7 @@ def test_a_steps_target_accept_makes_it_more_careful(step_class):
 def starts_of(step, point, monkeypatch, chains=40):
     """The point from which each chain makes its first draw."""
     seen = []
-    monkeypatch.setattr(step, "draw", lambda point: (seen.append(point) or point, {}))
-    monkeypatch.setattr(step, "_records_diverging", False)
+    monkeypatch.setattr(step, "draw", lambda point: (seen.append(point) or point, {"zigzag_diverging": False}))
     for seed in range(chains):
         step.set_rng(seed)
         step.step(point)

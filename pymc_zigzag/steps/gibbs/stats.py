@@ -2,13 +2,12 @@
 
 import math
 import time
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from pymc.step_methods import NUTS
 
-from pymc_zigzag.adaptation.state import ChainState
+from pymc_zigzag.steps.base import Divergences as Divergences  # stored pickles look for it here
 from pymc_zigzag.steps.base import Stats, declare_stats
 from pymc_zigzag.sweep.chain import Report
 
@@ -23,14 +22,10 @@ OWN = declare_stats(
         "zigzag_diverging": np.bool_,
         "zigzag_step_size": np.float64,
         "zigzag_n_steps": np.int64,
+        "divergences": np.int64,  # counted by the base class
     }
 )
-AS_NUTS = {name: spec for name, spec in NUTS.stats_dtypes_shapes.items() if name != "diverging"}
-
-
-@dataclass(eq=False)
-class Divergences(ChainState):
-    count: int = 0  # since tuning ended
+AS_NUTS = {name: spec for name, spec in NUTS.stats_dtypes_shapes.items() if name not in ("diverging", "divergences")}
 
 
 class Clock(NamedTuple):
@@ -56,7 +51,7 @@ def own_stats(report: Report) -> Stats:
     }
 
 
-def nuts_stats(report: Report, began: Clock, divergences: Divergences) -> Stats:
+def nuts_stats(report: Report, began: Clock) -> Stats:
     """PyMC renames some of these for ArviZ: `model_logp` is `lp` there."""
     runs = report.runs
     ended = Clock.now()
@@ -67,7 +62,6 @@ def nuts_stats(report: Report, began: Clock, divergences: Divergences) -> Stats:
         "step_size_bar": runs.mean_step,
         "mean_tree_accept": runs.accept,
         "tree_size": runs.leapfrogs,
-        "divergences": divergences.count,
         "model_logp": report.log_density,
         "energy": runs.kinetic - report.log_density,
         "energy_error": runs.error,

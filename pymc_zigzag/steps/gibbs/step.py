@@ -14,7 +14,7 @@ from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.tensors.numpy_eval import Interpreter
 from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
 from pymc_zigzag.steps.gibbs.model import SweptModel
-from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, Divergences, nuts_stats, own_stats
+from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, nuts_stats, own_stats
 from pymc_zigzag.steps.split import ZigzagSplitHMC
 from pymc_zigzag.sweep.chain import Report
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -123,9 +123,7 @@ class ZigzagGibbs(ZigzagSplitHMC):
             point, self.memory["sweep"], report = self._swept.draw(point, self.memory.get("sweep"), self.rng, self.tune)
         stats = own_stats(report)
         if self._records_nuts_stats:
-            divergences = self.memory.setdefault("divergences", Divergences())
-            divergences.count += report.runs.diverged and not self.tune
-            stats |= nuts_stats(report, began, divergences)
+            stats |= nuts_stats(report, began)
         return point, stats
 
     def _draw_by_split(self, point: Point) -> tuple[Point, Report]:
