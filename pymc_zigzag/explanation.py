@@ -9,7 +9,7 @@ import numpy as np
 from pymc.model import Model, modelcontext
 
 from pymc_zigzag.graph import Block
-from pymc_zigzag.graph.blocks.search import search
+from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.gibbs import describe_plan
 from pymc_zigzag.sweep.moves.protocol import MoveSummary
@@ -108,7 +108,8 @@ def explain(model: Model | None = None) -> Explanation:
     """
     model = modelcontext(model)
     try:
-        found = search(model)
+        search = Search(model)
+        found = search.found
     except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
         reason = f"was not examined, since PyMC cannot give the model's log density: {error}"
         return Explanation([], {rv.name: reason for rv in model.free_RVs}, [])
@@ -120,7 +121,7 @@ def explain(model: Model | None = None) -> Explanation:
         given = tuple(model.values_to_rvs[value].name for value in block.inputs)
         walls = _walls(block, found.terms.facts.start)
         blocks.append(BlockSummary(tuple(block.names), block.size, block.structure, walls, given))
-    plan = describe_plan(found) if found.blocks and not found.pinned else []
+    plan = describe_plan(search) if found.blocks and not found.pinned else []
     return Explanation(blocks, left, notes, plan)
 
 

@@ -12,7 +12,7 @@ from pymc_zigzag.dynamics.records import LOG_ROOM, LOGGED
 from pymc_zigzag.dynamics.zigzag.all_rows import move
 from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.jit.random import new_seed
-from pymc_zigzag.targets.arguments import read_numbers
+from pymc_zigzag.targets.arguments import read_array
 from pymc_zigzag.targets.gaussian import TruncatedGaussian, unwrap
 from pymc_zigzag.targets.interior import rows_outside
 
@@ -34,8 +34,8 @@ def _run(
 ) -> _End:
     """Follow a trajectory, with `room` to log so many turns. It is Markovian if there is a `seed`."""
     plain = unwrap(target)
-    x = read_numbers("x", x)
-    p = read_numbers("p", p)
+    x = read_array("x", x)
+    p = read_array("p", p)
     if x.shape != target.shape or p.shape != target.shape:
         raise ValueError(f"`x` has shape {x.shape} and `p` {p.shape}; both need the target's shape {target.shape}.")
     if not (isinstance(time, numbers.Real) and 0 <= time < np.inf):

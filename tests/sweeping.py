@@ -1,8 +1,11 @@
 """A model's plan and its draws, without the cost of `pm.sample`."""
 
+import re
+from functools import partial
+
 import numpy as np
 
-from pymc_zigzag.graph.blocks.search import search
+from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.plan.reader import read_structure
 from pymc_zigzag.graph.tensors.analysis import evaluate
@@ -11,14 +14,14 @@ from pymc_zigzag.sweep.plan import Plan
 
 
 def reading_of(model):
-    return read_structure(search(model))
+    return read_structure(Search(model))
 
 
-def moves_of(model):
-    """Each move's variables, and the first word of its kernel's name."""
-    plan = Plan(reading_of(model).structure)
-    moves = [(choice.kernel.name.lower(), sorted(group.name for group in choice.groups)) for choice in plan.choices]
-    return moves + [("leapfrog", sorted(plan.structure.parameter_names))] * plan.has_leapfrog
+def moves_of(model, *forced):
+    """Each move's kind, as the first word of its class, and its variables."""
+    moves = Plan(reading_of(model).structure, forced).moves.values()
+    kinds = [re.findall("[A-Z][a-z]+", type(move).__name__)[0].lower() for move in moves]
+    return [(kind, sorted(move.describe().variables)) for kind, move in zip(kinds, moves, strict=True)]
 
 
 def start_of(model):
@@ -30,3 +33,8 @@ def log_density(model, point):
     terms = ModelTerms(model)
     densities = [term.density for term in terms.view([], {}).terms]
     return sum(map(np.sum, evaluate(densities, {value: point[value.name] for value in model.value_vars})))
+
+
+def force(monkeypatch, *kinds):
+    """From now on, ZigzagGibbs takes these kinds of move wherever they apply."""
+    monkeypatch.setattr("pymc_zigzag.steps.gibbs.model.Plan", partial(Plan, forced=kinds))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_zigzag.adaptation import metric
 
-FAR = 100.0  # a squared gradient, in units of the curvature: ten standard deviations of a normal
+STEEP = 100.0  # a squared gradient, in units of the curvature: ten standard deviations of a normal
 _LEAST_GAIN = 40.0  # in log density; a parameter that is that far out has 50 to gain
 _MOST_STEPS = 50  # Newton's method on a log scale gains a fixed factor in each
 _HALVINGS = 40  # of a step that overshoots
@@ -28,7 +28,7 @@ def climb(density_and_gradient: DensityAndGradient, theta: np.ndarray, scales: n
         density = here[0]
         gradient = here[1:].copy()
         curvature = metric.local_curvature(lambda at: density_and_gradient(at)[1:], theta, scales)
-        step = np.where(gradient**2 > FAR * curvature, gradient / curvature, 0.0)
+        step = np.where(gradient**2 > STEEP * curvature, gradient / curvature, 0.0)
         if not step.any():
             break
         length, reached = _search(lambda at: density_and_gradient(at)[0], theta, step, density)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_zigzag.adaptation import metric
-from pymc_zigzag.adaptation.ascent import FAR
+from pymc_zigzag.adaptation.ascent import STEEP
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.adaptation.step_size import StepSize
 
@@ -68,4 +68,4 @@ class LeapfrogTuning(ChainState):
 
     def may_be_far(self, squared_gradient: np.ndarray) -> bool:
         """Whether tuning has only just begun, and a draw's gradients were too steep for θ to be near the mass."""
-        return self.length < _EARLY_WINDOW and bool((squared_gradient * self.scales**2 > FAR).any())
+        return self.length < _EARLY_WINDOW and bool((squared_gradient * self.scales**2 > STEEP).any())

@@ -110,7 +110,7 @@ def _run_trial(
 
 
 def _cost(method: str, chain: Chain, events: float) -> float:
-    return draw_cost(method, chain.transition.view(chain.state.frame, chain.target), events)
+    return draw_cost(method, chain.transition.view(chain.state.whitening, chain.target), events)
 
 
 def _prices(trials: dict[str, _Trial], surveyed_variances: np.ndarray) -> dict[str, float]:

@@ -4,13 +4,20 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.answers import CensoredRV
 from pymc_zigzag.distributions.data.arranging import arrange
 from pymc_zigzag.distributions.data.codes import as_floats
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import Dims
-from pymc_zigzag.distributions.data.layout import Layout
-from pymc_zigzag.distributions.symbolic import TensorLike, check_broadcast, evaluate, present_shape, real, require_fixed
+from pymc_zigzag.distributions.data.layout import Slots
+from pymc_zigzag.distributions.outcomes import CensoredRV
+from pymc_zigzag.distributions.symbolic import (
+    TensorLike,
+    as_real_tensor,
+    check_broadcast,
+    present_shape,
+    present_value,
+    require_fixed,
+)
 from pymc_zigzag.distributions.wiring.attach import Outcome, title
 from pymc_zigzag.distributions.wiring.own_latent import GaussianRows, ShapeLike, attach_with_latent
 
@@ -85,11 +92,11 @@ class CensoredMvNormal:
         return attach_with_latent(outcome, draw, data, dims, initval)
 
 
-def _read_limits(part: str, lower: TensorLike, upper: TensorLike, layout: Layout) -> list[Variable]:
+def _read_limits(part: str, lower: TensorLike, upper: TensorLike, layout: Slots) -> list[Variable]:
     given = {"lower": lower, "upper": upper}
-    limits = {name: real(arrange(part, name, limit, layout)) for name, limit in given.items()}
+    limits = {name: as_real_tensor(arrange(part, name, limit, layout)) for name, limit in given.items()}
     require_fixed(part, _WHY_FIXED, **limits)
-    low, high = map(evaluate, limits.values())
+    low, high = map(present_value, limits.values())
     for name, value in zip(limits, (low, high), strict=True):
         if np.isnan(value).any():
             raise ValueError(f"{part}: `{name}` holds NaN. An entry without a limit takes an infinite one.")
@@ -102,7 +109,7 @@ def _read_limits(part: str, lower: TensorLike, upper: TensorLike, layout: Layout
     return list(limits.values())
 
 
-def _read_flags(part: str, censored: Data, layout: Layout) -> Variable:
+def _read_flags(part: str, censored: Data, layout: Slots) -> Variable:
     censored = arrange(part, "censored", censored, layout)
     if isinstance(censored, Variable):
         require_fixed(part, _WHY_FIXED, censored=censored)

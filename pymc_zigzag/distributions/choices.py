@@ -4,13 +4,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.answers import ChoiceRV, RankingRV, check_availability
 from pymc_zigzag.distributions.data.arranging import arrange
 from pymc_zigzag.distributions.data.codes import as_floats, category_axis
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import Dims
-from pymc_zigzag.distributions.data.layout import Layout, informed
-from pymc_zigzag.distributions.symbolic import TensorLike, evaluate, present_shape, real, require_fixed
+from pymc_zigzag.distributions.data.layout import Slots, informed
+from pymc_zigzag.distributions.outcomes import ChoiceRV, RankingRV, check_availability
+from pymc_zigzag.distributions.symbolic import TensorLike, as_real_tensor, present_shape, present_value, require_fixed
 from pymc_zigzag.distributions.wiring.attach import Outcome, latent_axes, latent_layout, observe_latent, title
 from pymc_zigzag.graph.tensors.ops import Shape
 
@@ -53,7 +53,7 @@ class Choice:
         dims: Dims = None,
     ) -> Variable:
         part = title(cls.__name__, name)
-        utilities = real(utilities)
+        utilities = as_real_tensor(utilities)
         shape = present_shape(utilities)
         parameters = [_count_alternatives(part, shape)]
         axes = latent_axes(utilities, dims)
@@ -91,7 +91,7 @@ class Ranking:
     """
 
     def __new__(cls, name: str, utilities: TensorLike, *, observed: Data | None = None, dims: Dims = None) -> Variable:
-        utilities = real(utilities)
+        utilities = as_real_tensor(utilities)
         count = _count_alternatives(title(cls.__name__, name), present_shape(utilities))
         axes = latent_axes(utilities, dims)
         outcome = Outcome(cls.__name__, name, RankingRV, [count], latent_layout(RankingRV, axes, observed))
@@ -104,11 +104,11 @@ def _count_alternatives(part: str, shape: Shape) -> Variable:
     return pt.constant(np.int64(shape[-1]))
 
 
-def _read_available(part: str, available: Data, layout: Layout, shape: Shape) -> Variable:
+def _read_available(part: str, available: Data, layout: Slots, shape: Shape) -> Variable:
     available = arrange(part, "available", available, layout)
     if isinstance(available, Variable):
         require_fixed(part, "The choice sets are part of the data: give an array or pm.Data.", available=available)
-        check_availability(part, evaluate(available), shape)
+        check_availability(part, present_value(available), shape)
         return available
     values = as_floats(part, available, lambda: "Give True or False.", "available")
     check_availability(part, values, shape)

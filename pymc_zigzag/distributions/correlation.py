@@ -13,7 +13,7 @@ from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.data.coordinates import Dims, mark_dims
-from pymc_zigzag.distributions.symbolic import evaluate, is_free, real
+from pymc_zigzag.distributions.symbolic import as_real_tensor, is_free, present_value
 from pymc_zigzag.distributions.wiring.attach import title
 
 
@@ -46,17 +46,19 @@ class CorrelationFactor:
         part = title(cls.__name__, name)
         if not isinstance(n, numbers.Integral) or n < 2:
             raise ValueError(f"{part}: `n` must be a whole number, 2 or more, but is {n!r}.")
-        eta = real(eta)
-        if eta.ndim or not (is_free(eta) or 0 < evaluate(eta) < np.inf):
+        eta = as_real_tensor(eta)
+        if eta.ndim or not (is_free(eta) or 0 < present_value(eta) < np.inf):
             raise ValueError(f"{part}: `eta` must be one positive number.")
         dims = _matrix_dims(part, n, dims)
         rows, columns = np.tril_indices(n, -1)
         concentration = eta + (n - 2 - columns) / 2
         share = pm.Beta(f"{name}_partial", concentration, concentration, shape=rows.size)
         places = rows * n + columns
-        partial = real(np.eye(n).ravel())[places].set(2 * share - 1).reshape((n, n))
+        partial = as_real_tensor(np.eye(n).ravel())[places].set(2 * share - 1).reshape((n, n))
         # Each partial correlation leaves 1 - partial² of a row's variance to the entries on its right.
-        log_left = real(np.zeros(n * n))[places + 1].set(pt.log(2 * share) + pt.log(2 - 2 * share)).reshape((n, n))
+        log_left = (
+            as_real_tensor(np.zeros(n * n))[places + 1].set(pt.log(2 * share) + pt.log(2 - 2 * share)).reshape((n, n))
+        )
         factor = partial * pt.exp(0.5 * pt.cumsum(log_left, axis=1))
         # A diagonal that varied by rounding would get a meaningless R-hat.
         pm.Deterministic(name, pt.switch(np.eye(n, dtype=bool), 1.0, pt.dot(factor, factor.T)), dims=dims)
@@ -75,7 +77,7 @@ def _matrix_dims(part: str, n: int, dims: Dims) -> tuple[str, str] | None:
     first = names[0]
     second = f"{first}_other" if names[-1] == first else names[-1]
     for dim in first, second:
-        if dim in model.dim_lengths and (length := int(evaluate(model.dim_lengths[dim]))) != n:
+        if dim in model.dim_lengths and (length := int(present_value(model.dim_lengths[dim]))) != n:
             raise ValueError(f"{part}: the dimension {dim!r} has length {length}, but `n` is {n}.")
     for dim in first, second:
         if dim not in model.dim_lengths:

@@ -8,16 +8,16 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.data.arranging import arrange
-from pymc_zigzag.distributions.data.layout import Layout, Slot
-from pymc_zigzag.distributions.symbolic import TensorLike, evaluate, is_free, present_shape, real
+from pymc_zigzag.distributions.data.layout import Slot, Slots
+from pymc_zigzag.distributions.symbolic import TensorLike, as_real_tensor, is_free, present_shape, present_value
 
 Cutpoints: TypeAlias = TensorLike | Sequence[TensorLike | None]
 
 
-def read_cutpoints(part: str, cutpoints: Cutpoints, layout: Layout) -> tuple[Variable, np.ndarray]:
+def read_cutpoints(part: str, cutpoints: Cutpoints, layout: Slots) -> tuple[Variable, np.ndarray]:
     """The cutpoints along the last axis, and each set's number of categories, which is 0 for a continuous item."""
-    if isinstance(cutpoints, list | tuple) and any(item is None or real(item).ndim for item in cutpoints):
-        items = [(real([]), np.array(0)) if item is None else _read_array(part, item) for item in cutpoints]
+    if isinstance(cutpoints, list | tuple) and any(item is None or as_real_tensor(item).ndim for item in cutpoints):
+        items = [(as_real_tensor([]), np.array(0)) if item is None else _read_array(part, item) for item in cutpoints]
         if any(levels.ndim for _, levels in items):
             raise ValueError(f"{part}: each item's `cutpoints` must be a number, a vector or None.")
         widths = [present_shape(cuts)[0] for cuts, _ in items]
@@ -30,11 +30,11 @@ def read_cutpoints(part: str, cutpoints: Cutpoints, layout: Layout) -> tuple[Var
 
 
 def _read_array(part: str, cutpoints: TensorLike) -> tuple[Variable, np.ndarray]:
-    cutpoints = pt.atleast_1d(real(cutpoints))
+    cutpoints = pt.atleast_1d(as_real_tensor(cutpoints))
     shape = present_shape(cutpoints)
     levels = np.full(shape[:-1], shape[-1] + 1)
     if not is_free(cutpoints):
-        value = evaluate(cutpoints)
+        value = present_value(cutpoints)
         rising = (value[..., 1:] > value[..., :-1]) | (value[..., 1:] == np.inf)
         if not (rising.all() and (value > -np.inf).all()):
             raise ValueError(f"{part}: `cutpoints` must be increasing numbers, but are {value.tolist()}.")

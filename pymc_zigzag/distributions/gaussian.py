@@ -11,7 +11,14 @@ from pymc.logprob.abstract import _logprob
 from pytensor import shared
 from pytensor.graph.basic import Apply, Constant, Variable
 
-from pymc_zigzag.distributions.symbolic import TensorLike, check_broadcast, is_free, present_shape, real, specimen
+from pymc_zigzag.distributions.symbolic import (
+    TensorLike,
+    as_real_tensor,
+    check_broadcast,
+    is_free,
+    present_shape,
+    specimen,
+)
 from pymc_zigzag.graph import Law, gaussian_law
 
 _ASYMMETRY = 1e-6  # what single precision may leave in a symmetric matrix, in units of correlation
@@ -84,7 +91,7 @@ def _inverse(chol: Variable) -> Variable:
 
 def read_mean(part: str, mu: TensorLike) -> Variable:
     """The mean as a tensor, which has to be finite."""
-    mu = real(mu)
+    mu = as_real_tensor(mu)
     if not is_free(mu) and not np.isfinite(np.asarray(specimen(mu))).all():
         raise ValueError(f"{part}: `mu` holds NaN or an infinity.")
     return mu
@@ -92,7 +99,7 @@ def read_mean(part: str, mu: TensorLike) -> Variable:
 
 def read_matrix(part: str, name: str, matrix: TensorLike, definite: bool = True) -> Variable:
     """A lower triangular `chol`, or else a symmetric matrix. A specimen shows a free one's form."""
-    matrix = real(matrix)
+    matrix = as_real_tensor(matrix)
     shape = present_shape(matrix)
     if len(shape) < 2 or shape[-1] != shape[-2]:
         raise ValueError(f"{part}: `{name}` must be a square matrix, but has shape {shape}.")

@@ -3,11 +3,11 @@
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.answers import CategoryRV
 from pymc_zigzag.distributions.cutpoints import Cutpoints, read_cutpoints
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import Dims
-from pymc_zigzag.distributions.symbolic import TensorLike, check_broadcast, present_shape, real
+from pymc_zigzag.distributions.outcomes import CategoryRV
+from pymc_zigzag.distributions.symbolic import TensorLike, as_real_tensor, check_broadcast, present_shape
 from pymc_zigzag.distributions.wiring.attach import Outcome, latent_axes, latent_layout, observe_latent, title
 from pymc_zigzag.distributions.wiring.own_latent import GaussianRows, ShapeLike, attach_with_latent
 
@@ -111,7 +111,7 @@ class Threshold:
         dims: Dims = None,
     ) -> Variable:
         part = title(cls.__name__, name)
-        latent = real(latent)
+        latent = as_real_tensor(latent)
         axes = latent_axes(latent, dims)
         layout = latent_layout(CategoryRV, axes, observed, entries_are_rows=True)
         cutpoints, levels = read_cutpoints(part, cutpoints, layout)

@@ -24,7 +24,7 @@ from pymc_zigzag.graph.tensors.ops import Shape, pending, rebuild
 TensorLike: TypeAlias = Variable | ArrayLike
 
 
-def real(value: TensorLike) -> Variable:
+def as_real_tensor(value: TensorLike) -> Variable:
     """A floating-point tensor, also of a data frame or an xarray object."""
     if isinstance(value, Variable):
         return unlabelled(value).astype("float64")
@@ -50,7 +50,7 @@ def is_free(tensor: Variable) -> bool:
     return bool(rvs_in_graph(tensor)) or any(True for _ in explicit_graph_inputs(tensor))
 
 
-def evaluate(tensor: Variable) -> np.ndarray:
+def present_value(tensor: Variable) -> np.ndarray:
     """The present value. Random variables are drawn, but their generators do not advance."""
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data)
@@ -67,14 +67,14 @@ def _inline(node: Apply) -> Sequence[Variable] | None:
 def specimen(tensor: Variable) -> np.ndarray | None:
     """The value, or one that it can take. None if there is none to be had at once, as from a flat prior."""
     if not is_free(tensor):
-        return evaluate(tensor)
+        return present_value(tensor)
     try:
         with warnings.catch_warnings(action="ignore"):
             [graph] = rebuild([tensor], _points_in_range(tensor))
             [graph] = rebuild([lowered(graph)], {}, _inline)
             if any(isinstance(node.op, HasInnerGraph) for node in pending([graph], {})):
                 return None
-            value = evaluate(graph)
+            value = present_value(graph)
     except Exception:
         return None
     return value if np.isfinite(value).all() else None
@@ -88,7 +88,7 @@ def _points_in_range(tensor: Variable) -> dict[Variable, Variable]:
     for rv in ancestors([tensor]):
         if transforms.get(rv) is not None and isinstance(rv.owner.op, OpFromGraph):
             shape = present_shape(transforms[rv].forward(rv, *rv.owner.inputs))
-            unconstrained = real(np.random.default_rng(0).uniform(0.1, 0.3, shape))
+            unconstrained = as_real_tensor(np.random.default_rng(0).uniform(0.1, 0.3, shape))
             points[rv] = transforms[rv].backward(unconstrained, *rv.owner.inputs)
     return points
 
@@ -98,7 +98,7 @@ def present_shape(tensor: Variable) -> Shape:
     if None not in tensor.type.shape:
         return tensor.type.shape
     [shape] = constant_fold([lowered(tensor).shape], raise_not_constant=False)
-    return tuple(int(length) for length in evaluate(pt.as_tensor(shape)))
+    return tuple(int(length) for length in present_value(pt.as_tensor(shape)))
 
 
 def require_fixed(part: str, advice: str, **arguments: Variable) -> None:

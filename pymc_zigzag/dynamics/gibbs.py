@@ -18,7 +18,7 @@ from pymc_zigzag.jit.simd import WIDTH, add, aligned_zeros, dot, padded, store
 _WIDE = 2.5  # standard deviations; an interval this wide around the mode holds at least 0.49 of the normal
 
 
-class Conditionals(NamedTuple):
+class GibbsArrays(NamedTuple):
     """Each coordinate's Gaussian, given the others."""
 
     curvature: Buffer  # Φ's diagonal
@@ -110,7 +110,7 @@ def _step(gradient: float, curvature: float, deviation: float, low: float, high:
 
 @kernel
 def sweep(
-    problem: Problem, conditionals: Conditionals, constraints: Constraints, scratch: GibbsScratch, row: int, x: Buffer
+    problem: Problem, conditionals: GibbsArrays, constraints: Constraints, scratch: GibbsScratch, row: int, x: Buffer
 ) -> None:
     """Redraw each free coordinate of one row, in place. x stays strictly within the bounds."""
     precision = row_precision(problem.precision, row)

@@ -13,7 +13,8 @@ from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_zigzag.errors import TargetError, UnsupportedModelError
 from pymc_zigzag.graph import BlockReader
-from pymc_zigzag.likelihood.factors import Point, factor_of
+from pymc_zigzag.graph.compile.numba_backend import Point
+from pymc_zigzag.likelihood.factors import factor_of
 from pymc_zigzag.likelihood.latents import Latents, find_latents
 from pymc_zigzag.likelihood.owners import NO_ROW, Rows, find_rows
 from pymc_zigzag.likelihood.posterior import Posterior, Trace
@@ -55,10 +56,10 @@ def compute_log_likelihood(idata: Trace, model: pm.Model | None = None) -> Trace
     arrays |= {rv.name: ordinary(model, rv, posterior) for rv in model.observed_RVs if rv not in done}
     if not arrays:
         raise UnsupportedModelError("The model has no data: no observed variable, and no constraint on a latent.")
-    return store(idata, xr.Dataset(arrays))
+    return store_group(idata, xr.Dataset(arrays))
 
 
-def store(idata: Trace, group: xr.Dataset) -> Trace:
+def store_group(idata: Trace, group: xr.Dataset) -> Trace:
     """The trace itself, with this `log_likelihood` in place of any old one."""
     if isinstance(idata, xr.DataTree):
         idata["log_likelihood"] = group

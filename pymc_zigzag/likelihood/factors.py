@@ -1,29 +1,27 @@
 """What a row's likelihood holds beside the Gaussian mass of its region."""
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.symbolic import evaluate
+from pymc_zigzag.distributions.symbolic import present_value
 from pymc_zigzag.errors import TargetError
 from pymc_zigzag.graph import BlockReader
-from pymc_zigzag.graph.compile.program import Program
+from pymc_zigzag.graph.compile.numba_backend import Point
+from pymc_zigzag.graph.compile.program import CompiledGraph
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
 from pymc_zigzag.likelihood.tables import Table
 from pymc_zigzag.targets.algebra import unit_scales
 from pymc_zigzag.targets.interior import interior_point
 
-Point: TypeAlias = dict[str, np.ndarray]
 
-
-class Factor:
+class OtherFactor:
     """The logarithm of a factor for each entry of a table. It is computed once if no parameter enters it."""
 
     def __init__(self, graph: Variable, latents: list[str], complete: Callable[[Point], Point] = dict) -> None:
-        self._program = Program([graph])
+        self._program = CompiledGraph([graph])
         self._program.refresh()
         self._complete = complete  # gives the `latents` a value
         self._known: np.ndarray | None = None
@@ -36,7 +34,7 @@ class Factor:
         return self._known
 
 
-def factor_of(table: Table, rvs: list[Variable], reader: BlockReader) -> Factor | None:
+def factor_of(table: Table, rvs: list[Variable], reader: BlockReader) -> OtherFactor | None:
     """For a table that constrains the block of `rvs`. None where every factor is 1."""
     if table.is_ours:
         return _jacobian(table, rvs)
@@ -49,14 +47,14 @@ def factor_of(table: Table, rvs: list[Variable], reader: BlockReader) -> Factor 
         return reader.write(point, interior_point(target.region, target.centre, scales))
 
     # Within the region the term's density is constant, but need not be 1: a uniform's is one over its width.
-    return Factor(table.expression.graph, reader.block.names, inside)
+    return OtherFactor(table.expression.graph, reader.block.names, inside)
 
 
-def _jacobian(table: Table, rvs: list[Variable]) -> Factor | None:
+def _jacobian(table: Table, rvs: list[Variable]) -> OtherFactor | None:
     """The mass holds a measurement's density along its unit slope, and the data are in the slope's own units."""
     node = table.term.owner
     latent = table.expression
-    measured = evaluate(node.op.measured(latent.model.rvs_to_values[table.term], *node.inputs[2:]))
+    measured = present_value(node.op.measured(latent.model.rvs_to_values[table.term], *node.inputs[2:]))
     measured = np.broadcast_to(measured, latent.shape).ravel()
     if not measured.any():
         return None
@@ -65,4 +63,4 @@ def _jacobian(table: Table, rvs: list[Variable]) -> Factor | None:
         raise TargetError("A continuous item has to be a linear function of the latents, and no constant one.")
     slopes = slopes.keep(measured[slopes.rows])
     squares = Matrix(slopes.height, slopes.rows, slopes.columns, slopes.values * slopes.values).row_sums()
-    return Factor(-0.5 * pt.log(squares.tensor() + ~measured), [])
+    return OtherFactor(-0.5 * pt.log(squares.tensor() + ~measured), [])

@@ -13,7 +13,7 @@ import xarray as xr
 from pymc.stats import log_density
 
 from pymc_zigzag.distributions.wiring.attach import observed_outcomes
-from pymc_zigzag.likelihood.compute import integrate, ordinary, prepared, store
+from pymc_zigzag.likelihood.compute import integrate, ordinary, prepared, store_group
 from pymc_zigzag.likelihood.latents import find_latents
 from pymc_zigzag.likelihood.posterior import Posterior, Trace
 
@@ -71,7 +71,7 @@ def _integrating(compute: Callable) -> Callable:
         group = xr.Dataset(arrays | _of_others(compute, idata, model, others, posterior, **options))
         if not extend_inferencedata:
             return group
-        return store(idata, group) if group else idata
+        return store_group(idata, group) if group else idata
 
     return compute_log_density
 

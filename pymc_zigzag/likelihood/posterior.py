@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.likelihood.factors import Point
+from pymc_zigzag.graph.compile.numba_backend import Point
 
 Trace: TypeAlias = Any  # InferenceData in PyMC 5 and DataTree in PyMC 6
 

@@ -11,7 +11,7 @@ from pymc_zigzag.targets.interior import face_rows
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
 from pymc_zigzag.tilting.proposal import BATCH
-from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_probability
+from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
 
 DEPENDENT = (
     "Its rows depend on each other, so none has a likelihood of its own. If they do so only within groups, give the "
@@ -86,7 +86,7 @@ def log_masses(target: Target, budget: float) -> np.ndarray:
     # A repeated row's error is repeated too, so it gets more of the points.
     shares = np.sqrt(repeats)
     points = 2 ** np.log2(np.clip(budget / shape[1] * shares / shares.sum(), BATCH, MOST_POINTS)).astype(int)
-    masses = log_probability(cov[np.minimum(first, len(cov) - 1)], lower[first], upper[first], points)
+    masses = log_box_mass(cov[np.minimum(first, len(cov) - 1)], lower[first], upper[first], points)
     if np.isnan(masses).any():
         raise TargetError("A row's covariance is singular, or its constraints are NaN or not linearly independent.")
     return masses[group]

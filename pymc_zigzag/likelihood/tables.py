@@ -6,7 +6,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_zigzag.distributions.answers import AnswerRV
+from pymc_zigzag.distributions.outcomes import OutcomeRV
 from pymc_zigzag.distributions.wiring.dependence import Expression, direct_parents
 from pymc_zigzag.distributions.wiring.noise import find_noise
 from pymc_zigzag.graph.tensors.ops import kind, rebuild, skip_checks
@@ -20,12 +20,12 @@ class Table(NamedTuple):
     term: Variable  # the observed variable or the potential
     expression: Expression
     dims: tuple[str, ...]  # of the leading axes, as far as the model has any
-    entries_are_rows: bool  # as in `AnswerRV`
+    entries_are_rows: bool  # as in `OutcomeRV`
     noise: list[Variable]  # the latents among its variables; the others are parameters
 
     @property
     def is_ours(self) -> bool:
-        return self.term.owner is not None and isinstance(self.term.owner.op, AnswerRV)
+        return self.term.owner is not None and isinstance(self.term.owner.op, OutcomeRV)
 
     @property
     def is_potential(self) -> bool:
@@ -37,7 +37,7 @@ def tables_of(model: pm.Model, term: Variable) -> list[Table]:
     entries_are_rows = True
     if term in model.potentials:
         tensors = _unsummed(model, term) or [term]
-    elif isinstance(term.owner.op, AnswerRV):
+    elif isinstance(term.owner.op, OutcomeRV):
         tensors = term.owner.inputs[:1]
         entries_are_rows = term.owner.op.entries_are_rows
     else:

@@ -20,12 +20,13 @@ from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph import BlockReader
 from pymc_zigzag.graph.compile.numba_backend import Point as Point
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
+from pymc_zigzag.steps.migration import LAYOUT, migrate
 from pymc_zigzag.steps.starts import Starts
 from pymc_zigzag.steps.summed_out import SummedOut
 from pymc_zigzag.transitions.exact import Stats as Stats
-from pymc_zigzag.transitions.migration import migrate
 
 Variables: TypeAlias = Variable | Sequence[Variable] | None  # as a user names them
+Memory: TypeAlias = dict[str, Any]  # one `ChainState` for each transition, of the kind that it needs
 
 # PyMC's own names: whether a draw diverged, and how many have since tuning.
 _DIVERGENCE_STATS: dict[str, tuple[type, list]] = {"diverging": (np.bool_, []), "divergences": (np.int64, [])}
@@ -52,10 +53,10 @@ class ZigzagState(StepMethodState):
 
     tune: bool
     memory: dict[str, ChainState]
-    layout: int = 2  # release 0.1.0 stored none, and kept dictionaries in `memory`
+    layout: int = LAYOUT
 
     def __setstate__(self, stored: dict) -> None:
-        self.__dict__.update(stored if "layout" in stored else stored | {"memory": migrate(stored["memory"])})
+        self.__dict__.update(stored, memory=migrate(stored["memory"], stored.get("layout", 1)), layout=LAYOUT)
 
 
 class ZigzagStep(BlockedStep):
@@ -67,7 +68,7 @@ class ZigzagStep(BlockedStep):
     _state_class = ZigzagState
     progress_stats: ClassVar[dict[str, str]] = {}  # statistic: its header in the progress bar
     stats_dtypes_shapes: dict[str, tuple[type, list]]
-    memory: dict[str, Any]  # one `ChainState` for each transition, of the kind that it needs
+    memory: Memory
     _has_begun: bool  # the present chain
     _has_diverged: bool  # and has warned of it
 

@@ -1,7 +1,7 @@
 """What PyMC's convergence check looks at, in a trace that one of our steps has made."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ from pymc.model import Model
 from pymc.stats.convergence import SamplerWarning, warn_divergences, warn_treedepth
 from pytensor.graph.basic import Variable
 
-Trace: TypeAlias = Any  # InferenceData in PyMC 5 and DataTree in PyMC 6
+from pymc_zigzag.likelihood.posterior import Trace
 
 _ROUNDING = 1e-12  # an entry whose range is a smaller share of its size is constant, as a correlation's diagonal is
 

@@ -17,12 +17,13 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions import is_latent
-from pymc_zigzag.distributions.answers import AnswerRV
+from pymc_zigzag.distributions.outcomes import OutcomeRV
 from pymc_zigzag.graph.model.labelled import lowered
 from pymc_zigzag.graph.tensors.analysis import evaluate
+from pymc_zigzag.likelihood.posterior import Trace
 from pymc_zigzag.steps.base import ZigzagStep
 from pymc_zigzag.steps.compound import Steps, with_density
-from pymc_zigzag.steps.convergence import Trace, check_convergence
+from pymc_zigzag.steps.convergence import check_convergence
 from pymc_zigzag.steps.exact import ZigzagNUTS
 from pymc_zigzag.steps.gibbs import ZigzagGibbs
 
@@ -65,7 +66,7 @@ def _latents_first(model: Model, steps: list[BlockedStep]) -> list[BlockedStep]:
 def _check_outcomes(model: Model) -> None:
     """Raise if `pm.set_data` has given one of our distributions an outcome that it cannot have."""
     for rv in model.observed_RVs:
-        if isinstance(op := rv.owner.op, AnswerRV):
+        if isinstance(op := rv.owner.op, OutcomeRV):
             [outcomes] = evaluate([lowered(model.rvs_to_values[rv])], {})
             op.check(op.part, outcomes, *rv.owner.inputs[2:])
 

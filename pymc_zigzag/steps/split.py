@@ -7,9 +7,10 @@ from pymc.util import RandomGenerator
 
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph.blocks.reasons import NO_GRADIENT, why_no_gradient
+from pymc_zigzag.graph.blocks.search import Findings, blocks_for_step
 from pymc_zigzag.jit.notice import announce_compilation
-from pymc_zigzag.steps.base import Point, Stats, Variables, declare_stats, default_point
-from pymc_zigzag.steps.exact import BlockSampler, ExactStep, naming
+from pymc_zigzag.steps.base import Memory, Point, Stats, Variables, ZigzagStep, declare_stats, default_point
+from pymc_zigzag.steps.block_samplers import BlockSampler, draw_blocks, naming, samplers_for
 from pymc_zigzag.steps.split_model import CoupledBlock
 from pymc_zigzag.transitions.split.transition import SplitState, SplitTransition
 from pymc_zigzag.transitions.zigzag import HMCTransition
@@ -22,7 +23,63 @@ _NO_PARAMETERS = {
 }
 
 
-class ZigzagSplitHMC(ExactStep):
+class SplitSampler:
+    """The largest block moves with the `parameters`, and any others by Zigzag-HMC."""
+
+    def __init__(self, found: Findings, time: float | None, precondition: bool, target_accept: float) -> None:
+        model = found.terms.model
+        self.transition = SplitTransition(time, precondition, target_accept)
+        self._others = samplers_for(found, lambda: HMCTransition(time=time, precondition=precondition))
+        self.readers = [sampler.reader for sampler in self._others]
+        self.largest = max(self._others, key=lambda sampler: sampler.reader.block.size)
+        block = self.largest.reader.block
+        held = {*block.wall_parameters, *(value for reader in self.readers for value in reader.block.values)}
+        self.parameters = [value for value in model.continuous_value_vars if value not in held]
+        self._names = ", ".join(model.values_to_rvs[value].name for value in self.parameters)
+        self._coupled: CoupledBlock | None = None
+        if self.parameters:
+            try:
+                self._coupled = CoupledBlock(block, self.parameters, default_point(found.terms))
+            except NO_GRADIENT:
+                raise UnsupportedModelError(
+                    f"ZigzagSplitHMC needs the log density's gradient in {self._names}, but "
+                    f"{why_no_gradient(model, self.parameters)}. Use ZigzagHMC, which leaves them to PyMC's steps."
+                ) from None
+            self._others.remove(self.largest)
+            self.largest = BlockSampler(self.largest.reader, self.transition.block)
+        with announce_compilation():
+            if self.parameters:
+                self.transition.compile()
+            if self._others:
+                HMCTransition.compile()
+
+    def spread(self, point: Point, names: list[str], rng: RandomGenerator) -> Point:
+        for sampler in self._others if self._coupled is None else [*self._others, self.largest]:
+            point = sampler.spread(point, names, rng)
+        return point
+
+    def draw(self, point: Point, memory: Memory, rng: RandomGenerator, tune: bool) -> tuple[Point, Stats]:
+        point, others = draw_blocks(self._others, point, memory, rng, tune)
+        if self._coupled is None:
+            return point, others | _NO_PARAMETERS
+        flat = self._coupled.flat
+        reader = self.largest.reader
+        state = memory.get("split") or memory.setdefault("split", SplitState())
+        with naming(reader.block):
+            target, x = reader.read(point)
+            try:
+                coupling = self._coupled.bind(point)
+                theta, x, stats = self.transition(target, flat.join(point), x, coupling, rng, state, tune)
+            except FloatingPointError:
+                raise UnsupportedModelError(
+                    f"The log density or its gradient in {self._names} is not finite. `model.debug()` names the term "
+                    "at fault, and `initvals` can give another start."
+                ) from None
+        stats["zigzag_events"] += others.get("zigzag_events", 0)
+        return reader.write(point | flat.split(theta), x), stats
+
+
+class ZigzagSplitHMC(ZigzagStep):
     """Exact zigzag on a Gaussian block and leapfrog on the other continuous variables, with no Python between them.
 
     After Zhang, Nishimura et al., "Accelerating Bayesian inference of dependency between mixed-type biological
@@ -48,7 +105,6 @@ class ZigzagSplitHMC(ExactStep):
     """
 
     name = "zigzag_split_hmc"
-    transition = HMCTransition
     stats_dtypes_shapes = declare_stats(SplitTransition.stats)
     progress_stats: ClassVar = {"zigzag_events": "Events", "zigzag_n_steps": "Leapfrogs"}
 
@@ -64,54 +120,14 @@ class ZigzagSplitHMC(ExactStep):
         initial_point: Point | None = None,
         compile_kwargs: dict | None = None,
     ) -> None:
-        self._split = SplitTransition(time, precondition, target_accept)
-        terms = self._find_samplers(vars, model, time=time, precondition=precondition)
-        readers = [sampler.reader for sampler in self._samplers]
-        largest = max(self._samplers, key=lambda sampler: sampler.reader.block.size)
-        block = largest.reader.block
-        held = {*block.wall_parameters, *(value for reader in readers for value in reader.block.values)}
-        parameters = [value for value in terms.model.continuous_value_vars if value not in held]
-        self._coupled: CoupledBlock | None = None
-        if parameters:
-            self._names = ", ".join(terms.model.values_to_rvs[value].name for value in parameters)
-            try:
-                self._coupled = CoupledBlock(block, parameters, default_point(terms))
-            except NO_GRADIENT:
-                raise UnsupportedModelError(
-                    f"ZigzagSplitHMC needs the log density's gradient in {self._names}, but "
-                    f"{why_no_gradient(terms.model, parameters)}. Use ZigzagHMC, which leaves them to PyMC's steps."
-                ) from None
-            self._samplers.remove(largest)
-            self._largest = BlockSampler(largest.reader, self._split.block)
-        with announce_compilation():
-            if parameters:
-                self._split.compile()
-            if self._samplers:
-                self.transition.compile()
-        self.take(terms, parameters, readers)
-        self.set_rng(rng)
+        SplitTransition(time, precondition, target_accept)  # bad options fail before the slow part
+        found = blocks_for_step(*self.resolve(vars, model))
+        self._sampler = SplitSampler(found, time, precondition, target_accept)
+        self.take(found.terms, self._sampler.parameters, self._sampler.readers)
+        super().__init__(rng)
 
     def spread(self, point: Point, names: list[str]) -> Point:
-        point = super().spread(point, names)
-        return point if self._coupled is None else self._largest.spread(point, names, self.rng)
+        return self._sampler.spread(super().spread(point, names), names, self.rng)
 
     def draw(self, point: Point) -> tuple[Point, Stats]:
-        point, others = super().draw(point)
-        if self._coupled is None:
-            return point, others | _NO_PARAMETERS
-        flat = self._coupled.flat
-        reader = self._largest.reader
-        state = self.memory.get("split") or self.memory.setdefault("split", SplitState())
-        with naming(reader.block):
-            target, x = reader.read(point)
-            try:
-                theta, x, stats = self._split(
-                    target, flat.join(point), x, self._coupled.bind(point), self.rng, state, self.tune
-                )
-            except FloatingPointError:
-                raise UnsupportedModelError(
-                    f"The log density or its gradient in {self._names} is not finite. `model.debug()` names the term "
-                    "at fault, and `initvals` can give another start."
-                ) from None
-        stats["zigzag_events"] += others.get("zigzag_events", 0)
-        return reader.write(point | flat.split(theta), x), stats
+        return self._sampler.draw(point, self.memory, self.rng, self.tune)

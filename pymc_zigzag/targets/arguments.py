@@ -17,7 +17,7 @@ from pymc_zigzag.targets.precision import (
     require_dense_fits,
 )
 
-Matrix: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
+MatrixLike: TypeAlias = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix
 
 _ASYMMETRY = 1e-6  # at unit diagonal; a computed inverse is seldom exactly symmetric
 
@@ -36,7 +36,7 @@ class Kronecker:
     right: ArrayLike
 
 
-def read_numbers(name: str, value: ArrayLike, infinite: bool = False) -> np.ndarray:
+def read_array(name: str, value: ArrayLike, infinite: bool = False) -> np.ndarray:
     """A copy as floats. NaN is refused, and so is infinity unless the entries may be `infinite`."""
     try:
         if np.iscomplexobj(value):
@@ -54,23 +54,23 @@ def read_numbers(name: str, value: ArrayLike, infinite: bool = False) -> np.ndar
 
 def read_bound(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """A bound for each entry of this shape, raveled."""
-    bound = read_numbers(name, value, infinite=True)
+    bound = read_array(name, value, infinite=True)
     try:
         return np.broadcast_to(bound, shape).flatten()
     except ValueError:
         raise ValueError(f"`{name}` has shape {bound.shape}; it must broadcast to the mean's shape {shape}.") from None
 
 
-def _read_sparse(name: str, value: Matrix) -> scipy.sparse.csr_array:
+def _read_sparse(name: str, value: MatrixLike) -> scipy.sparse.csr_array:
     matrix = scipy.sparse.csr_array(value, copy=True)
-    matrix.data = read_numbers(name, matrix.data)
+    matrix.data = read_array(name, matrix.data)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
 
 
 def read_constraints(
-    A: Matrix | None, b: ArrayLike | None, size: int, equal: bool
+    A: MatrixLike | None, b: ArrayLike | None, size: int, equal: bool
 ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """The rows of `A` and `b`, or of `A_eq` and `b_eq` if they are to be `equal`. There may be none."""
     left, right = ("A_eq", "b_eq") if equal else ("A", "b")
@@ -78,8 +78,8 @@ def read_constraints(
         return scipy.sparse.csr_array((0, size)), np.zeros(0)
     if A is None or b is None:
         raise ValueError(f"Give both `{left}` and `{right}`, or neither.")
-    rows = _read_sparse(left, A) if scipy.sparse.issparse(A) else np.atleast_2d(read_numbers(left, A))
-    sides = read_numbers(right, b, infinite=not equal)
+    rows = _read_sparse(left, A) if scipy.sparse.issparse(A) else np.atleast_2d(read_array(left, A))
+    sides = read_array(right, b, infinite=not equal)
     if rows.ndim != 2 or rows.shape[1] != size or sides.shape not in ((), rows.shape[:1]):
         raise ValueError(
             f"`{left}` has shape {rows.shape} and `{right}` {sides.shape}; m constraints need (m, {size}) and (m,)."
@@ -87,7 +87,7 @@ def read_constraints(
     return scipy.sparse.csr_array(rows), np.broadcast_to(sides, rows.shape[:1]).copy()
 
 
-def read_precision(name: str, value: Matrix | Kronecker, mean: np.ndarray) -> Precision:
+def read_precision(name: str, value: MatrixLike | Kronecker, mean: np.ndarray) -> Precision:
     """The precision, from the argument `name`: "precision" or "cov"."""
     size = mean.size
     if isinstance(value, Kronecker):
@@ -111,11 +111,11 @@ def read_precision(name: str, value: Matrix | Kronecker, mean: np.ndarray) -> Pr
     raise ValueError(f"`{name}` has shape {np.shape(value)}, but a mean of shape {mean.shape} needs ({size}, {size}).")
 
 
-def _read_dense(name: str, value: Matrix, max_ndim: int) -> np.ndarray:
+def _read_dense(name: str, value: MatrixLike, max_ndim: int) -> np.ndarray:
     """A stack of symmetric precisions, inverted if the argument `name` is a covariance."""
     if shape := getattr(value, "shape", ()):
         require_dense_fits(shape[-1] if len(shape) > 1 else 1, int(np.prod(shape[:-2])))
-    matrices = read_numbers(name, scipy.sparse.coo_array(value).toarray() if scipy.sparse.issparse(value) else value)
+    matrices = read_array(name, scipy.sparse.coo_array(value).toarray() if scipy.sparse.issparse(value) else value)
     shape = matrices.shape if matrices.size != 1 else (1, 1)
     if not 2 <= len(shape) <= max_ndim or shape[-1] != shape[-2] or not matrices.size:
         raise ValueError(f"`{name}` has shape {shape}; it must be a square matrix. For a diagonal, use numpy.diag.")

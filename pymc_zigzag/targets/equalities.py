@@ -9,7 +9,7 @@ from pymc_zigzag.errors import RegionError
 from pymc_zigzag.targets.algebra import unit_scales
 from pymc_zigzag.targets.interior import NoVolumeError, check_bounds, interior_point
 from pymc_zigzag.targets.pieces import as_sparse, count_entries, dense_blocks, linked_groups, members
-from pymc_zigzag.targets.pinning import Walls, pinning_walls
+from pymc_zigzag.targets.pinning import SomeWalls, pinning_walls
 from pymc_zigzag.targets.precision import MAX_DENSE_ENTRIES, Precision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
 
@@ -78,7 +78,7 @@ class Solution(NamedTuple):
 def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple[Target, Solution]:
     """The target given A x = b, as a density of u, and the way back. Raises `RegionError` if no point is left.
 
-    Walls that every remaining point lies on become equalities too.
+    SomeWalls that every remaining point lies on become equalities too.
     """
     region = target.region
     check_bounds(region)
@@ -96,7 +96,9 @@ def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple
             interior_point(reduced, centre, scales)
             break
         except RegionError as error:
-            culprits = _as_stated(Walls(np.array(error.faces, int), np.array(error.coordinates, int)), region, bounded)
+            culprits = _as_stated(
+                SomeWalls(np.array(error.faces, int), np.array(error.coordinates, int)), region, bounded
+            )
             refusal = _no_room(culprits) if any(map(len, culprits)) else error
             if not isinstance(error, NoVolumeError):
                 raise refusal from None
@@ -115,13 +117,13 @@ def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple
     return Target(precision, centre, gradient, reduced), solution
 
 
-def _as_stated(walls: Walls, region: Region, bounded: np.ndarray) -> Walls:
-    """Walls of u as those of x, whose `region` this is. `bounded` comes from `_substitute_region`."""
+def _as_stated(walls: SomeWalls, region: Region, bounded: np.ndarray) -> SomeWalls:
+    """SomeWalls of u as those of x, whose `region` this is. `bounded` comes from `_substitute_region`."""
     is_face = walls.faces < region.b.size
-    return Walls(walls.faces[is_face], np.append(walls.coordinates, bounded[walls.faces[~is_face] - region.b.size]))
+    return SomeWalls(walls.faces[is_face], np.append(walls.coordinates, bounded[walls.faces[~is_face] - region.b.size]))
 
 
-def _held_at(walls: Walls, region: Region, x: np.ndarray) -> Region:
+def _held_at(walls: SomeWalls, region: Region, x: np.ndarray) -> Region:
     """The region without these faces, and with these coordinates frozen at the bound that is nearer to x."""
     nearer = np.where(x - region.lower < region.upper - x, region.lower, region.upper)
     lower, upper, limits = region.lower.copy(), region.upper.copy(), region.b.copy()
@@ -225,7 +227,7 @@ def _inconsistent(rows: np.ndarray, held: np.ndarray) -> RegionError:
     )
 
 
-def _no_room(walls: Walls) -> RegionError:
+def _no_room(walls: SomeWalls) -> RegionError:
     faces, coordinates = walls.faces.tolist(), walls.coordinates.tolist()
     culprits = [f"inequalities {_named(faces)}"] * bool(faces)
     culprits += [f"the bounds of coordinates {_named(coordinates)}"] * bool(coordinates)

@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_zigzag.targets.algebra import one_blas_thread, unit_scales
-from pymc_zigzag.targets.arguments import Kronecker, Matrix, read_bound, read_constraints, read_numbers, read_precision
+from pymc_zigzag.targets.arguments import (
+    Kronecker,
+    MatrixLike,
+    read_array,
+    read_bound,
+    read_constraints,
+    read_precision,
+)
 from pymc_zigzag.targets.equalities import Solution, eliminate
 from pymc_zigzag.targets.interior import interior_point
 from pymc_zigzag.targets.pieces import as_sparse, split
@@ -48,19 +55,19 @@ class TruncatedGaussian:
     def __init__(
         self,
         mean: ArrayLike,
-        precision: Matrix | Kronecker | None = None,
+        precision: MatrixLike | Kronecker | None = None,
         *,
-        cov: Matrix | Kronecker | None = None,
+        cov: MatrixLike | Kronecker | None = None,
         lower: ArrayLike | None = -np.inf,
         upper: ArrayLike | None = np.inf,
-        A: Matrix | None = None,
+        A: MatrixLike | None = None,
         b: ArrayLike | None = None,
-        A_eq: Matrix | None = None,
+        A_eq: MatrixLike | None = None,
         b_eq: ArrayLike | None = None,
     ) -> None:
         if (precision is None) == (cov is None):
             raise ValueError("Give exactly one of `precision` and `cov`.")
-        mean = np.atleast_1d(read_numbers("mean", mean))
+        mean = np.atleast_1d(read_array("mean", mean))
         if mean.ndim > 2 or not mean.size:
             raise ValueError(f"`mean` has shape {mean.shape}; it must be a vector or a matrix, and not empty.")
         self.shape: tuple[int, ...] = mean.shape

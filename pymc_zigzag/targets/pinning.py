@@ -11,14 +11,14 @@ from pymc_zigzag.targets.target import Region
 _TOUCHING = 1e-11  # a gap to a wall that is a smaller share of its terms is taken for none
 
 
-class Walls(NamedTuple):
+class SomeWalls(NamedTuple):
     """Some of a region's."""
 
     faces: np.ndarray
     coordinates: np.ndarray  # those with a bound among them
 
 
-def pinning_walls(region: Region, x: np.ndarray, scales: np.ndarray) -> Walls:
+def pinning_walls(region: Region, x: np.ndarray, scales: np.ndarray) -> SomeWalls:
     """Of the walls that x touches or breaks, those that no move can leave without crossing another."""
     walls, limits, bounded = region.inequalities(region.free)
     scales = np.minimum(scales, region.upper - region.lower)
@@ -27,7 +27,7 @@ def pinning_walls(region: Region, x: np.ndarray, scales: np.ndarray) -> Walls:
     pinning = touched[_cannot_be_left(walls[touched] @ scipy.sparse.diags_array(scales))] if touched.size else touched
     live = np.flatnonzero(region.live)
     is_face = pinning < live.size
-    return Walls(live[pinning[is_face]], bounded[pinning[~is_face] - live.size])
+    return SomeWalls(live[pinning[is_face]], bounded[pinning[~is_face] - live.size])
 
 
 def _cannot_be_left(normals: scipy.sparse.csr_array) -> np.ndarray:

@@ -12,8 +12,8 @@ import scipy.special
 
 from pymc_zigzag.jit.compiler import entry
 from pymc_zigzag.tilting.box import LARGE, Box, Pivots, new_pivots, separate
-from pymc_zigzag.tilting.proposal import BATCH, Batch, new_batch, propose, take_uniforms
-from pymc_zigzag.tilting.saddle import Newton, begin, bound_weights, find_tilt, new_newton
+from pymc_zigzag.tilting.proposal import BATCH, Proposals, new_proposals, propose, take_uniforms
+from pymc_zigzag.tilting.saddle import Newton, bound_weights, find_tilt, first_guess, new_newton
 from pymc_zigzag.tilting.tails import FAR
 
 MOST_COORDINATES = 2048  # that depend on each other; the saddle point then takes several seconds
@@ -121,7 +121,7 @@ class Envelope:
         """
         log_weights = np.zeros(table.shape[1])
         points = np.empty(table.shape if whole else (0, 0))
-        _propose(self._box, table, digits, new_batch(self.size), whole, log_weights, points)
+        _propose(self._box, table, digits, new_proposals(self.size), whole, log_weights, points)
         return log_weights - self._box_bound, points
 
     def complete(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -214,7 +214,7 @@ def _tilt(box: Box, newton: Newton, fresh: bool, peak: np.ndarray) -> float:
     """Tilt the box, from the last solution unless its factor is `fresh`. Find the largest log weight and its `peak`."""
     size = len(box.tilt)
     if fresh:
-        begin(box, size, newton)
+        first_guess(box, size, newton)
     find_tilt(box, size, newton, _TILT_TOLERANCE)
     for i in range(size):
         peak[i] = box.tilt[i] + newton.means[i]
@@ -226,7 +226,7 @@ def _propose(
     box: Box,
     table: np.ndarray,
     digits: np.ndarray,
-    batch: Batch,
+    batch: Proposals,
     whole: bool,
     log_weights: np.ndarray,
     points: np.ndarray,

@@ -7,7 +7,7 @@ import scipy.stats
 
 from pymc_zigzag.tilting.proposal import BATCH
 
-MOST_COORDINATES = 16  # beyond this the error in the log probability often exceeds 0.01
+LATTICE_COORDINATES = 16  # beyond this the error in the log probability often exceeds 0.01
 _LATTICE_POINTS = {1: BATCH, 2: BATCH, 3: 128, 4: 1024, 5: 2048, 6: 2048}  # by the box's size
 _SOBOL_POINTS = 4096  # for larger boxes, where the weights of a lattice vary too much
 _INTERACTION = 0.5  # how much each further coordinate is taken to matter, when a lattice is chosen

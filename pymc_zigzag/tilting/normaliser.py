@@ -13,8 +13,8 @@ import numpy as np
 from pymc_zigzag.jit.compiler import entry, inline, kernel, raw
 from pymc_zigzag.jit.simd import WIDTH, Lanes, load, splat, store, total
 from pymc_zigzag.tilting.box import Box
-from pymc_zigzag.tilting.proposal import BATCH, Batch, highest, propose
-from pymc_zigzag.tilting.saddle import Newton, begin, find_tilt, pull_back_tilt
+from pymc_zigzag.tilting.proposal import BATCH, Proposals, highest, propose
+from pymc_zigzag.tilting.saddle import Newton, find_tilt, first_guess, pull_back_tilt
 from pymc_zigzag.tilting.tails import FAR, PEAK, exp
 
 SCRATCH_SLOTS = 22  # `integrate_boxes` needs scratch memory of shape (SCRATCH_SLOTS, k, BATCH)
@@ -41,7 +41,7 @@ def integrate_boxes(
     size = boxes.shape[1]
     box = Box(scratch[0], scratch[1, 0], scratch[2, 0], scratch[3, 0])
     newton = Newton(scratch[4], scratch[5], scratch[6, 0], scratch[7, 0], scratch[8, 0], scratch[9, 0], scratch[10, 0])
-    batch = Batch(
+    batch = Proposals(
         scratch[11],
         scratch[12],
         scratch[13],
@@ -55,7 +55,7 @@ def integrate_boxes(
     for row in range(len(boxes)):
         result[row] = np.nan
         if _standardise(boxes[row], box):
-            begin(box, size, newton)
+            first_guess(box, size, newton)
             find_tilt(box, size, newton, _TILT_TOLERANCE)
             derivatives = _Derivatives(scratch[20], scratch[21, 0], gradient[row])
             result[row] = _integrate(box, size, rule, batch, derivatives)
@@ -91,7 +91,7 @@ def _unstandardise(given: np.ndarray, box: Box, gradient: np.ndarray) -> None:
 
 
 @kernel
-def _integrate(box: Box, size: int, rule: np.ndarray, batch: Batch, derivatives: _Derivatives) -> float:
+def _integrate(box: Box, size: int, rule: np.ndarray, batch: Proposals, derivatives: _Derivatives) -> float:
     """Return the log probability, and leave its `derivatives`."""
     for i in range(size):
         derivatives.tilt[i] = 0.0
@@ -124,7 +124,7 @@ def _slope(edge: Lanes, y: Lanes, pull: Lanes, log_mass: Lanes, weight: Lanes) -
 
 
 @kernel
-def _pull_back(box: Box, size: int, batch: Batch, weights: np.ndarray, derivatives: _Derivatives) -> None:
+def _pull_back(box: Box, size: int, batch: Proposals, weights: np.ndarray, derivatives: _Derivatives) -> None:
     """Add the derivatives of one batch's `weights`. A `pull` is a weight's derivative in one coordinate of z."""
     gradient = derivatives.box
     for i in range(size - 1, -1, -1):

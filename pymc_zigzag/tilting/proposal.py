@@ -13,7 +13,7 @@ BATCH = 64  # points that advance together
 _TINY = 1e-300  # stands for a probability that rounding has made zero
 
 
-class Batch(NamedTuple):
+class Proposals(NamedTuple):
     """Points, along the last axis of each array."""
 
     normals: np.ndarray  # z, by coordinate
@@ -28,12 +28,12 @@ class Batch(NamedTuple):
     mass: np.ndarray
 
 
-def new_batch(size: int) -> Batch:
-    return Batch(*np.zeros((4, size, BATCH)), *np.zeros((5, BATCH)))
+def new_proposals(size: int) -> Proposals:
+    return Proposals(*np.zeros((4, size, BATCH)), *np.zeros((5, BATCH)))
 
 
 @kernel
-def take_uniforms(table: np.ndarray, first: int, digits: np.ndarray, size: int, batch: Batch) -> None:
+def take_uniforms(table: np.ndarray, first: int, digits: np.ndarray, size: int, batch: Proposals) -> None:
     """Take columns of `table` from the `first`, with each row's binary digits flipped by those of its `digits`.
 
     Both hold numbers between 1 and 2, whose digits are their bits. Random digits make every point uniform, and keep
@@ -45,7 +45,7 @@ def take_uniforms(table: np.ndarray, first: int, digits: np.ndarray, size: int, 
 
 
 @kernel
-def propose(box: Box, size: int, batch: Batch, whole: bool) -> None:
+def propose(box: Box, size: int, batch: Proposals, whole: bool) -> None:
     """Turn the batch's uniforms into points. Their weights average to the box's probability.
 
     The weights do not need the last coordinate, nor all digits of the others; those are computed only if `whole`.
@@ -76,7 +76,7 @@ def highest(log_weights: Buffer) -> float:
 
 
 @kernel
-def _offset(box: Box, i: int, batch: Batch) -> None:
+def _offset(box: Box, i: int, batch: Proposals) -> None:
     """Four sums at a time, since each addition has to wait for the last."""
     normals = raw(batch.normals)
     offsets = raw(batch.offsets[i])
@@ -96,7 +96,7 @@ def _offset(box: Box, i: int, batch: Batch) -> None:
 
 
 @kernel
-def _weigh(box: Box, i: int, batch: Batch) -> None:
+def _weigh(box: Box, i: int, batch: Proposals) -> None:
     lower, upper = box.lower[i], box.upper[i]
     for at in range(0, BATCH, WIDTH):
         offset = load(raw(batch.offsets[i]), at)
@@ -114,7 +114,7 @@ def _weigh(box: Box, i: int, batch: Batch) -> None:
 
 
 @kernel
-def _draw(tilt: float, i: int, batch: Batch, refined: bool) -> None:
+def _draw(tilt: float, i: int, batch: Proposals, refined: bool) -> None:
     """Each point's coordinate, from the tilted normal on its interval. Two short loops overlap better than one."""
     signs = raw(batch.sign)
     normals = raw(batch.normals[i])
@@ -139,7 +139,7 @@ def _mend(row: Buffer, at: int, change: Lanes, value: Lanes) -> None:
 
 
 @kernel
-def _redo_narrow(box: Box, i: int, batch: Batch) -> None:
+def _redo_narrow(box: Box, i: int, batch: Proposals) -> None:
     """Where a difference of tails would be all rounding, expand the mass and the quantile about the uniform's."""
     width = box.upper[i] - box.lower[i]
     for at in range(0, BATCH, WIDTH):

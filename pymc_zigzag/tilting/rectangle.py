@@ -14,8 +14,8 @@ import scipy.stats
 from pymc_zigzag.jit.compiler import entry, kernel, raw
 from pymc_zigzag.jit.simd import WIDTH, load, total
 from pymc_zigzag.tilting.box import Box, Pivots, condition, new_box, new_pivots, separate
-from pymc_zigzag.tilting.proposal import BATCH, Batch, highest, new_batch, propose, take_uniforms
-from pymc_zigzag.tilting.saddle import Newton, begin, find_tilt, new_newton
+from pymc_zigzag.tilting.proposal import BATCH, Proposals, highest, new_proposals, propose, take_uniforms
+from pymc_zigzag.tilting.saddle import Newton, find_tilt, first_guess, new_newton
 from pymc_zigzag.tilting.tails import FAR, exp, moments
 
 MOST_POINTS = 2**15
@@ -26,10 +26,10 @@ class _Work(NamedTuple):
     pivots: Pivots
     box: Box
     newton: Newton
-    batch: Batch
+    batch: Proposals
 
 
-def log_probability(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> np.ndarray:
+def log_box_mass(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> np.ndarray:
     """For centred boxes (n, k) and covariances (n, k, k), each from its number of `points`, a power of 2.
 
     A coordinate with lower == upper counts with its density. The result is NaN where the covariance is singular.
@@ -38,7 +38,7 @@ def log_probability(cov: np.ndarray, lower: np.ndarray, upper: np.ndarray, point
     # Each row shifts the points in its own way, so that the errors of similar rows do not add up.
     digits = 1 + np.random.default_rng(0).random((count, size))
     arrays = (np.array(array, float, order="C") for array in (cov, lower.clip(-FAR, FAR), upper.clip(-FAR, FAR)))
-    work = _Work(new_pivots(size), new_box(size), new_newton(size), new_batch(size))
+    work = _Work(new_pivots(size), new_box(size), new_newton(size), new_proposals(size))
     result = np.empty(count)
     _each_box(*arrays, points.astype(np.int64), _sobol(size), digits, work, result)
     result[(lower > upper).any(1)] = -np.inf
@@ -70,13 +70,13 @@ def _each_box(
         if size == 1:
             result[row] += moments(work.box.lower[0], work.box.upper[0])[0]
         elif size > 1:
-            begin(work.box, size, work.newton)
+            first_guess(work.box, size, work.newton)
             find_tilt(work.box, size, work.newton, _TILT_TOLERANCE)
             result[row] += _integrate(work.box, size, work.batch, sobol, digits[row], points[row])
 
 
 @kernel
-def _integrate(box: Box, size: int, batch: Batch, sobol: np.ndarray, digits: np.ndarray, points: int) -> float:
+def _integrate(box: Box, size: int, batch: Proposals, sobol: np.ndarray, digits: np.ndarray, points: int) -> float:
     log_weights = raw(batch.log_weights)
     top = -np.inf
     scaled_sum = 0.0

@@ -34,7 +34,7 @@ def new_newton(size: int) -> Newton:
 
 
 @kernel
-def begin(box: Box, size: int, newton: Newton) -> None:
+def first_guess(box: Box, size: int, newton: Newton) -> None:
     """Prepare the search for a new factor."""
     columns = newton.system
     for i in range(size):

@@ -1,4 +1,4 @@
-"""What the exact samplers share: a sound start, tuned scales, and a frame for thin targets."""
+"""What the exact samplers share: a sound start, tuned scales, and whitened axes for thin targets."""
 
 import numbers
 import operator
@@ -12,12 +12,12 @@ import numpy as np
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.adaptation.zigzag_speeds import FIRST_WINDOW, SpeedTuning
 from pymc_zigzag.jit.random import new_seed
-from pymc_zigzag.targets.frame import Frame, is_thin
 from pymc_zigzag.targets.interior import put_inside, rows_outside
 from pymc_zigzag.targets.precision import RowsPrecision
 from pymc_zigzag.targets.survey import Survey, survey
 from pymc_zigzag.targets.target import Region, Target
-from pymc_zigzag.transitions.trouble import Trouble
+from pymc_zigzag.targets.whitening import Whitening, is_thin
+from pymc_zigzag.transitions.warning_counter import WarningCounter
 
 Stats = dict[str, Any]  # one draw's statistics, by name
 Cached = TypeVar("Cached")
@@ -37,10 +37,12 @@ class ExactState(ChainState):
     tuning: SpeedTuning | None = None  # None until the first draw
     window: int = FIRST_WINDOW  # the length of the present tuning window, in draws
     varies: bool = False  # whether the target has changed from one draw to another
-    frame: Frame | None = None  # the axes in which a thin target is sampled
+    whitening: Whitening | None = None  # the axes in which a thin target is sampled
     signs: np.ndarray | None = None  # of Markovian zigzag's velocities, which carry over from draw to draw
     sweeps: int = 1  # in one draw of the Gibbs sampler
-    deep_trees: Trouble = field(default_factory=Trouble)  # those of Zigzag-NUTS that reached the depth limit
+    deep_trees: WarningCounter = field(
+        default_factory=WarningCounter
+    )  # those of Zigzag-NUTS that reached the depth limit
 
 
 class Scales(NamedTuple):
@@ -108,7 +110,7 @@ class ExactTransition(ABC):
     """
 
     stats: ClassVar[dict[str, type]] = {"zigzag_events": np.int64, "zigzag_time": np.float64}
-    whitens: ClassVar[bool] = True  # whether a thin target gets a frame
+    whitens: ClassVar[bool] = True  # whether a thin target is whitened
 
     def __init__(self, time: float | None = None, precondition: bool = True, threads: int = 1) -> None:
         self.time = check_time("time", time)
@@ -149,27 +151,27 @@ class ExactTransition(ABC):
         """Take over the last survey of a transition that has the same `precondition`."""
         self._cache["survey"] = other._cache["survey"]
 
-    def view(self, frame: Frame | None, target: Target) -> Target:
+    def view(self, whitening: Whitening | None, target: Target) -> Target:
         """The target in the axes in which a chain moves."""
-        return target if frame is None else self.cached("view", (frame, target), Frame.view)
+        return target if whitening is None else self.cached("view", (whitening, target), Whitening.view)
 
     def _retune(self, target: Target, x: np.ndarray, state: ExactState) -> np.ndarray:
         """Begin a chain or close a tuning window. Return x, repaired."""
         found = survey(target, self.precondition, x) if state.varies else self.survey(target)
         x = repair(target, x, found.centre)
         thin = self.whitens and self.precondition and is_thin(target, found)
-        if state.frame is not None:
-            viewed = self.view(state.frame, target)
-            seen = survey(viewed, True, state.frame.enter(found.centre))
-            if thin and state.frame.fits(target) and not (state.varies and is_thin(viewed, seen)):
+        if state.whitening is not None:
+            viewed = self.view(state.whitening, target)
+            seen = survey(viewed, True, state.whitening.enter(found.centre))
+            if thin and state.whitening.fits(target) and not (state.varies and is_thin(viewed, seen)):
                 found = seen
             else:
-                state.frame = state.tuning = None
-        if thin and state.frame is None:
-            state.frame = Frame.whitening(found)
+                state.whitening = state.tuning = None
+        if thin and state.whitening is None:
+            state.whitening = Whitening.of(found)
             state.tuning = None
-            found = survey(self.view(state.frame, target), True, np.zeros(x.size))
-        viewed = self.view(state.frame, target)
+            found = survey(self.view(state.whitening, target), True, np.zeros(x.size))
+        viewed = self.view(state.whitening, target)
         if state.tuning is None:
             state.tuning = SpeedTuning.start(viewed, found, self.precondition)
         else:
@@ -202,19 +204,19 @@ class ExactTransition(ABC):
         """Make `most` draws from x in one compiled call, or fewer if a tuning window ends first."""
         x, tuning = self.prepare(target, x, state, tune)
         count = min(most, state.window - tuning.draws) if tune else most
-        frame = state.frame
-        if frame is not None and not frame.fits(target):
+        whitening = state.whitening
+        if whitening is not None and not whitening.fits(target):
             # Other coordinates are frozen now: these draws take the target's own axes.
-            frame = None
+            whitening = None
             tuning = SpeedTuning.start(target, self.survey(target), self.precondition)
-        viewed = self.view(frame, target)
+        viewed = self.view(whitening, target)
         speeds = self.cached("speeds", (tuning, viewed), SpeedTuning.speeds)
-        before = x if frame is None else frame.enter(x)
+        before = x if whitening is None else whitening.enter(x)
         batch = self.move(viewed, before, Scales(speeds, tuning.width), rng, state, count)
         if tune:
             tuning.observe(before, batch.x, speeds)
-        if frame is not None:
-            batch = Batch(_hold_inside(target, x, frame.leave(batch.x, target)), batch.stats)
+        if whitening is not None:
+            batch = Batch(_hold_inside(target, x, whitening.leave(batch.x, target)), batch.stats)
         self._last_region = target.region
         self._last_draw = batch.x[-1].tobytes()
         return batch
@@ -228,7 +230,7 @@ class ExactTransition(ABC):
 
 
 def _hold_inside(target: Target, before: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """Where leaving a frame has rounded a row onto a wall, put the row's previous value in its place."""
+    """Where leaving the whitened axes has rounded a row onto a wall, put the row's previous value in its place."""
     rows = target.precision.count
     outside = rows_outside(target.region, draws, rows, strictly=True)
     for i in np.flatnonzero(outside.any(1)):

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from pymc_zigzag.dynamics.constraints import problem_constraints, within_faces
-from pymc_zigzag.dynamics.gibbs import Conditionals, GibbsScratch, new_gibbs_scratch, sweep
+from pymc_zigzag.dynamics.gibbs import GibbsArrays, GibbsScratch, new_gibbs_scratch, sweep
 from pymc_zigzag.dynamics.records import Problem
 from pymc_zigzag.dynamics.zigzag.workspace import ZigzagWorkspace
 from pymc_zigzag.jit.compiler import Buffer, check_signals, copy, entry, raw, shift
@@ -28,7 +28,7 @@ _UPDATES_BETWEEN_POLLS = 2**16  # coordinates redrawn between two looks for Ctrl
 @entry
 def _draw_gibbs(
     arrays: Problem,
-    conditionals: Conditionals,
+    conditionals: GibbsArrays,
     memory: GibbsScratch,
     sweeps: int,
     seeds: Buffer,
@@ -82,7 +82,7 @@ class GibbsTransition(ExactTransition):
         problem = workspace.pack(target, self.cached("no speeds", (target,), lambda _: np.zeros(x.size)))
         curvature = workspace.inward(np.maximum(target.precision.diagonal, 0))
         with np.errstate(divide="ignore"):
-            conditionals = Conditionals(curvature, curvature**-0.5)
+            conditionals = GibbsArrays(curvature, curvature**-0.5)
         sweeps = int(self.time or state.sweeps)
         seeds = new_seeds(rng, count)
         start = workspace.inward(x)

@@ -26,7 +26,7 @@ _JITTER = 0.3  # of that time, lest it resonate with a box
 _TETHER = 3.0  # its length, in widths of the target; it adds at most 1 / (1 + 3²) to an autocorrelation
 
 
-class Factors(NamedTuple):
+class HarmonicRoots(NamedTuple):
     """The inverse of Φ + diag(stiffness)."""
 
     covariance: np.ndarray  # (rows or 1, k, k), zero where frozen
@@ -45,7 +45,7 @@ def _require_room(size: int, count: int) -> None:
         ) from None
 
 
-def factorise(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> Factors | None:
+def find_roots(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> HarmonicRoots | None:
     """Invert Φ + diag(stiffness) on the free coordinates, unless it is singular to rounding."""
     size = free.size // precision.count
     scales = (free * unit_scales(precision.diagonal + stiffness)).reshape(-1, size)
@@ -69,7 +69,7 @@ def factorise(precision: Precision, free: np.ndarray, stiffness: np.ndarray) -> 
         root *= scales[:, None, :]
         covariance = root.swapaxes(1, 2) @ root
     variances = np.broadcast_to(np.einsum("nii->ni", covariance), (precision.count, size)).ravel()
-    return Factors(covariance.ravel(), root.ravel(), variances, stiffness)
+    return HarmonicRoots(covariance.ravel(), root.ravel(), variances, stiffness)
 
 
 def _invert_triangles(lower: np.ndarray) -> np.ndarray:
@@ -92,19 +92,19 @@ class HarmonicTransition(ExactTransition):
         _require_room(target.centre.size // target.precision.count, 1)
         return super().survey(target)
 
-    def _factors(self, target: Target, speeds: np.ndarray, width: np.ndarray) -> Factors:
+    def _factors(self, target: Target, speeds: np.ndarray, width: np.ndarray) -> HarmonicRoots:
         """Tether the coordinates that walls hold far tighter than Φ does or, if Φ is singular, all."""
         precision = target.precision
         free = target.region.free
         last = self._cache.get("plain")
         if last is not None and np.array_equal(last[0][1], free):
             free = last[0][1]  # walls that move need no new factorisation
-        plain = self.cached("plain", (precision, free), lambda *_: factorise(precision, free, np.zeros(free.size)))
+        plain = self.cached("plain", (precision, free), lambda *_: find_roots(precision, free, np.zeros(free.size)))
         lengths = _TETHER * speeds * np.repeat(width, free.size // width.size)
         tethered = free if plain is None else (plain.variances > 4 * lengths**2) & self.precondition
         if plain is not None and not tethered.any():
             return plain
-        factors = factorise(precision, free, np.divide(1, lengths**2, out=np.zeros(free.size), where=tethered))
+        factors = find_roots(precision, free, np.divide(1, lengths**2, out=np.zeros(free.size), where=tethered))
         if factors is None:
             self.survey(target)  # it names the usual causes
             raise TargetError("The precision is too nearly singular to invert. Use ZigzagNUTS (method='nuts').")
@@ -149,7 +149,7 @@ class HarmonicTransition(ExactTransition):
         return Batch(draws, {"zigzag_events": np.sum(bounces, axis=0), "zigzag_time": np.max(longest, axis=0)})
 
 
-def _pack(target: Target, factors: Factors, x: np.ndarray) -> HarmonicProblem:
+def _pack(target: Target, factors: HarmonicRoots, x: np.ndarray) -> HarmonicProblem:
     """Distances are measured from the centre, whose gradient is known, but from x where x is held near its place."""
     region = target.region
     loose = region.free & (factors.stiffness == 0)
@@ -161,7 +161,7 @@ def _pack(target: Target, factors: Factors, x: np.ndarray) -> HarmonicProblem:
     return HarmonicProblem(*(np.array(array, float) for array in arrays))
 
 
-def _new_oscillators(factors: Factors, faces: Faces, rows: int) -> Oscillators:
+def _new_oscillators(factors: HarmonicRoots, faces: Faces, rows: int) -> Oscillators:
     """The matrices, and room for what each draw fills in."""
     size = factors.variances.size // rows
     lower, upper, toward, gradient, noise = np.empty((5, rows * size))

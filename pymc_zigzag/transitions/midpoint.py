@@ -17,8 +17,8 @@ from pymc_zigzag.dynamics.midpoint import Integrator
 from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.transitions.exact import Stats, check_target_accept
 from pymc_zigzag.transitions.midpoint_kernel import MidpointSettings, draw_midpoint, new_midpoint_scratch
-from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, Outcome
-from pymc_zigzag.transitions.trouble import DEPTH_LIMIT_SHARE, Trouble
+from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, TreeEnd
+from pymc_zigzag.transitions.warning_counter import DEPTH_LIMIT_SHARE, WarningCounter
 
 _RUN = math.sqrt(2 * math.pi)  # a Gaussian's mean distance between turns, in deviations
 _FIRST_STEP = 0.25  # suits a standard normal
@@ -50,8 +50,8 @@ class MidpointState(ChainState):
     step: StepSize
     spread: Spread
     blocked: float = 0.01  # the share of recent steps that found no density; some, until tuning shows none
-    divergences: Trouble = field(default_factory=Trouble)
-    deep_trees: Trouble = field(default_factory=Trouble)  # those that reached the depth limit
+    divergences: WarningCounter = field(default_factory=WarningCounter)
+    deep_trees: WarningCounter = field(default_factory=WarningCounter)  # those that reached the depth limit
 
 
 class MidpointTransition:
@@ -107,7 +107,7 @@ class MidpointTransition:
         # Such walls may also cut the region in pieces, which no trajectory joins.
         leaps = min(_LEAPS_PER_COORDINATE * x.size, _MOST_LEAPS) if state.blocked > _EVER_BLOCKED else 0
         scratch = new_midpoint_scratch(x.size)
-        outcome = Outcome(*draw_midpoint(integrator, scratch, MidpointSettings(steps, leaps, new_seed(rng))))
+        outcome = TreeEnd(*draw_midpoint(integrator, scratch, MidpointSettings(steps, leaps, new_seed(rng))))
         if not outcome.leaves:
             return None
         weighed = outcome.leaves - scratch.dropped[0]

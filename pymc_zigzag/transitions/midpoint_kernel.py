@@ -9,7 +9,7 @@ from pymc_zigzag.dynamics.midpoint import Integrator, energy, leap, locate, midp
 from pymc_zigzag.jit.compiler import Buffer, as_tuple, copy, entry, inline, raw, shift
 from pymc_zigzag.jit.random import exponential, sign, start_stream
 from pymc_zigzag.jit.simd import padded
-from pymc_zigzag.transitions.nuts_tree import Outcome, no_u_turn, tree_memory
+from pymc_zigzag.transitions.nuts_tree import TreeEnd, no_u_turn, tree_memory
 
 _STILL = 1e-6  # a leaf that moves by less than this share of a step has only rounded
 
@@ -82,7 +82,7 @@ _grow_tree = no_u_turn(_leaf)
 
 @entry
 def draw_midpoint(arrays: Integrator, memory: MidpointScratch, settings: MidpointSettings) -> tuple:
-    """Leave the draw in `arrays.x`, and return the tree's `Outcome`. It has no leaves if the start has no density."""
+    """Leave the draw in `arrays.x`, and return the tree's `TreeEnd`. It has no leaves if the start has no density."""
     integrator = raw(arrays)
     scratch = raw(memory)
     stride = scratch.stride
@@ -93,7 +93,7 @@ def draw_midpoint(arrays: Integrator, memory: MidpointScratch, settings: Midpoin
         scratch.rear[i] = -scratch.front[i]
     start_energy = energy(integrator, scratch.front, shift(scratch.front, stride))
     if start_energy == np.inf:
-        return as_tuple(Outcome(0, 0, False, False))
+        return as_tuple(TreeEnd(0, 0, False, False))
     leaves = _Leaves(integrator, scratch, settings.steps, start_energy)
     outcome = _grow_tree(leaves, scratch.front, scratch.rear, stride, scratch.tree, stream, scratch.chosen)
     locate(integrator, scratch.chosen)

@@ -18,7 +18,7 @@ MAX_DEPTH = 10  # doublings, as in PyMC's NUTS
 _MOST_LOG_WEIGHT = 690.0  # keeps sums of weights finite; it is met only far from the target's mass
 
 
-class Outcome(NamedTuple):
+class TreeEnd(NamedTuple):
     """How a tree ended."""
 
     depth: int  # doublings begun
@@ -54,7 +54,7 @@ def no_u_turn(advance: Dispatcher) -> Dispatcher:
     @kernel
     def grow(
         system: tuple, front: Buffer, rear: Buffer, stride: int, memory: Buffer, stream: Buffer, chosen: Buffer
-    ) -> Outcome:
+    ) -> TreeEnd:
         """Both ends hold the start, `rear` with its momentum reversed. The draw's position goes into `chosen`."""
         copy(front, chosen, stride)
         firsts = shift(memory, stride)  # the first leaf of each subtree that is still open
@@ -68,7 +68,7 @@ def no_u_turn(advance: Dispatcher) -> Dispatcher:
                 log_weight = advance(system, end)
                 leaves += 1
                 if not log_weight > -MAX_ENERGY_ERROR:
-                    return Outcome(depth + 1, leaves, False, True)
+                    return TreeEnd(depth + 1, leaves, False, True)
                 leaf_weight = 1.0 if log_weight == 0 else math.exp(min(log_weight, _MOST_LOG_WEIGHT))
                 new_weight += leaf_weight
                 if uniform(stream) * new_weight <= leaf_weight:
@@ -81,13 +81,13 @@ def no_u_turn(advance: Dispatcher) -> Dispatcher:
                 while (leaf >> closed) & 1:
                     closed += 1
                     if _turned(shift(firsts, 2 * stride * (opened - closed)), end, stride, 1.0):
-                        return Outcome(depth + 1, leaves, False, False)
+                        return TreeEnd(depth + 1, leaves, False, False)
                 opened -= max(closed - 1, 0)
             if uniform(stream) * weight < new_weight:
                 copy(memory, chosen, stride)
             weight += new_weight
             if _turned(rear, front, stride, -1.0):
-                return Outcome(depth + 1, leaves, False, False)
-        return Outcome(MAX_DEPTH, leaves, True, False)
+                return TreeEnd(depth + 1, leaves, False, False)
+        return TreeEnd(MAX_DEPTH, leaves, True, False)
 
     return grow

@@ -11,7 +11,7 @@ from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.exact import Batch, ExactState, ExactTransition, Scales, check_time, new_seeds
 from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, tree_memory
 from pymc_zigzag.transitions.threads import over_rows, thread_count
-from pymc_zigzag.transitions.trouble import DEPTH_LIMIT_SHARE
+from pymc_zigzag.transitions.warning_counter import DEPTH_LIMIT_SHARE
 from pymc_zigzag.transitions.zigzag_kernel import HMC, MARKOVIAN, NUTS, Tallies, ZigzagSettings, draw_abreast, draw_rows
 
 _JITTER = 0.4  # of a tuned time

@@ -11,7 +11,7 @@ from pymc_zigzag.dynamics.zigzag.row import advance, begin, row_system
 from pymc_zigzag.jit.compiler import Buffer, copy, entry, inline, raw, shift
 from pymc_zigzag.jit.random import laplace, sign, start_stream, uniform
 from pymc_zigzag.jit.simd import WIDTH, load, store
-from pymc_zigzag.transitions.nuts_tree import Outcome, no_u_turn
+from pymc_zigzag.transitions.nuts_tree import TreeEnd, no_u_turn
 
 NUTS, HMC, MARKOVIAN = range(3)
 _REFRESH_WORK = 16  # of drawing one magnitude, in the units of `spend`
@@ -86,7 +86,7 @@ def _reverse(state: State, into: State, stride: int) -> None:
 
 
 @inline
-def _run_tree(system: System, state: State, time: float, tree: Buffer) -> Outcome:
+def _run_tree(system: System, state: State, time: float, tree: Buffer) -> TreeEnd:
     """Grow a no-U-turn tree from the state, which is the scratch's `front`. The draw's offset goes into `chosen`."""
     scratch = system.scratch
     _reverse(state, state_at(scratch.rear, scratch.stride), scratch.stride)

@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_zigzag as zz
-from pymc_zigzag.distributions.symbolic import evaluate, is_free
+from pymc_zigzag.distributions.symbolic import is_free, present_value
 
 ROWS, ITEMS, RULES = ["bo", "al", "cy"], ["b", "c", "a"], ["cap", "gap"]  # as many rows as items: no shape tells
 LABELS = {"row": ROWS, "row2": ROWS, "item": ITEMS, "item2": ITEMS, "rule": RULES, "cut": ["low", "high"]}
@@ -127,7 +127,7 @@ def numbers(model):
     if "y_latent" in model:
         tensors += model["y_latent"].owner.inputs[0].owner.inputs[1:]
     starts = [np.asarray(start) for start in model.rvs_to_initial_values.values() if start is not None]
-    return [evaluate(tensor) for tensor in tensors if not is_free(tensor)] + starts
+    return [present_value(tensor) for tensor in tensors if not is_free(tensor)] + starts
 
 
 def assert_same(found, expected):
@@ -192,7 +192,7 @@ def model():
 
 
 def data_of(model, outcome):
-    return evaluate(model.rvs_to_values[outcome]).tolist()
+    return present_value(model.rvs_to_values[outcome]).tolist()
 
 
 @pytest.mark.parametrize("container", [lambda series: series, pd.Series.to_xarray], ids=["pandas", "xarray"])
@@ -250,7 +250,7 @@ def test_a_kinship_follows_the_rows_of_the_data():
 def test_without_coordinates_arguments_follow_the_first_with_labels():
     lower = BOUNDED["lower"].shuffled().to_pandas()
     rv = zz.TruncatedMvNormal.dist(pd.Series(MEAN, ITEMS), GAUSSIAN["cov"].shuffled(), lower=lower)
-    assert_same(map(evaluate, rv.owner.inputs[2:5]), [MEAN, COV, -MEAN])
+    assert_same(map(present_value, rv.owner.inputs[2:5]), [MEAN, COV, -MEAN])
 
 
 def test_available_follows_the_categories_of_the_choices():
@@ -284,23 +284,25 @@ def test_reordered_data_follow_set_data(model):
 
 def test_an_expression_stays_as_it_was_written(model):
     effect = pm.Data("effect", MEAN, dims="item")
-    np.testing.assert_array_equal(evaluate(truncated(mu=effect[::-1], cov=COV).owner.inputs[2]).ravel(), MEAN[::-1])
+    np.testing.assert_array_equal(
+        present_value(truncated(mu=effect[::-1], cov=COV).owner.inputs[2]).ravel(), MEAN[::-1]
+    )
     with pytest.warns(UserWarning, match=r"`mu` has the dimensions \['item', 'row'\].*order given"):
         rv = zz.TruncatedMvNormal("x", pm.Data("table", RECORDS, dims=TABLE).T, COV, dims=TABLE)
-    np.testing.assert_array_equal(evaluate(rv.owner.inputs[2]), RECORDS.T)
+    np.testing.assert_array_equal(present_value(rv.owner.inputs[2]), RECORDS.T)
 
 
 def test_a_variable_that_borrows_a_dimension(model):
     model.add_coord("partner", ROWS)
     with pytest.warns(UserWarning, match=r"`mu` has the dimensions \['row'\].*order given"):
         rv = zz.TruncatedMvNormal("x", pm.Data("appeal", MEAN, dims="row"), COV, dims=("row", "partner"))
-    np.testing.assert_array_equal(evaluate(rv.owner.inputs[2]), [MEAN])
+    np.testing.assert_array_equal(present_value(rv.owner.inputs[2]), [MEAN])
 
 
 def test_a_constraint_for_each_item(model):
     with pytest.warns(UserWarning, match="`A` is square.*Each row is taken as a constraint"):
         rv = truncated(cov=COV, A=pd.DataFrame(np.tri(3), ITEMS), b=pd.Series(MEAN, ITEMS).iloc[SHUFFLE])
-    assert_same(map(evaluate, rv.owner.inputs[6:8]), [[np.tri(3)], [MEAN]])
+    assert_same(map(present_value, rv.owner.inputs[6:8]), [[np.tri(3)], [MEAN]])
 
 
 def test_items_that_are_numbers_or_dates(model):
@@ -308,7 +310,7 @@ def test_items_that_are_numbers_or_dates(model):
     model.add_coords({"plan": [1, 2, 3], "day": days, "place": range(3)})
 
     def mean(dim, index):
-        return evaluate(zz.TruncatedMvNormal(f"x_{dim}", pd.Series(MEAN, index), COV, dims=dim).owner.inputs[2])
+        return present_value(zz.TruncatedMvNormal(f"x_{dim}", pd.Series(MEAN, index), COV, dims=dim).owner.inputs[2])
 
     np.testing.assert_array_equal(mean("plan", [3, 2, 1]), MEAN[::-1])
     np.testing.assert_array_equal(mean("day", days[::-1]), MEAN[::-1])

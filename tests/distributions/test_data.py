@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import pymc_zigzag as zz
-from pymc_zigzag.distributions.symbolic import evaluate
+from pymc_zigzag.distributions.symbolic import present_value
 
 NAN = np.nan
 COV = np.array([[1.0, 0.5], [0.5, 1.0]])
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 
 def recorded(build):
     with pm.Model(coords={"mode": ["car", "bus", "rail"]}) as model:
-        return evaluate(model.rvs_to_values[build()])
+        return present_value(model.rvs_to_values[build()])
 
 
 def probit(observed=Y, mu=0.0, cov=COV, **options):
@@ -86,7 +86,7 @@ def test_data_are_copied_and_the_start_is_inside_their_cells(answers):
     with pm.Model() as model:
         probit(answers, mu=[5.0, -5.0], cutpoints=[-1, 1])
     answers[:] = 7
-    np.testing.assert_array_equal(evaluate(model.rvs_to_values[model["y"]]), before)
+    np.testing.assert_array_equal(present_value(model.rvs_to_values[model["y"]]), before)
     start, edges, seen = model.initial_point()["y_latent"], np.array([-np.inf, -1, 1, np.inf]), ~np.isnan(before)
     codes = before[seen].astype(int)
     assert (edges[codes] <= start[seen]).all() and (start[seen] <= edges[codes + 1]).all()

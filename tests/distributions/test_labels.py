@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_zigzag as zz
-from pymc_zigzag.distributions.symbolic import evaluate
+from pymc_zigzag.distributions.symbolic import present_value
 
 NAN = np.nan
 MODES = ["train", "car", "bus"]
@@ -29,7 +29,7 @@ def model():
 
 
 def codes(outcome):
-    return evaluate(pm.modelcontext(None).rvs_to_values[outcome]).tolist()
+    return present_value(pm.modelcontext(None).rvs_to_values[outcome]).tolist()
 
 
 def utilities(last="mode"):

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr, ndtr
 from traces import log_likelihood, predict, trace
 
 import pymc_zigzag as zz
-from pymc_zigzag.distributions.symbolic import evaluate
+from pymc_zigzag.distributions.symbolic import present_value
 
 Y = np.array([[0, 1], [1, 1], [1, 0]])
 GAPPY = np.array([[0, 1], [np.nan, 1], [1, 0]])
@@ -62,7 +62,7 @@ def test_an_outcome_without_dimensions_lines_up_with_its_latent():
 def test_later_data_are_as_good_as_early_data(observe, before, data, expected):
     original = probit(before)
     model = observe(original, {"y": data})
-    np.testing.assert_array_equal(evaluate(model.rvs_to_values[model["y"]]), expected)
+    np.testing.assert_array_equal(present_value(model.rvs_to_values[model["y"]]), expected)
     assert [rv.name for rv in model.observed_RVs] == ["y"] and len(original.observed_RVs) == (before is not None)
     assert tuple(model.named_vars_to_dims["y"]) == ("row", "item")
     replicates = predict(model, trace(300, m=0.4, y_latent=Y - 0.5), ["y", "total"])
@@ -78,7 +78,7 @@ def test_labels_and_free_cutpoints_beside_an_ordinary_variable():
         zz.Threshold("rating", pm.Normal("z", shape=3), cutpoints=[0, pm.HalfNormal("cut")])
         pm.Normal("reading")
     model = pm.observe(model, {"taken": "bus", model["rating"]: [0, 2, 1], "reading": 0.5})
-    data = {rv.name: evaluate(model.rvs_to_values[rv]).tolist() for rv in model.observed_RVs}
+    data = {rv.name: present_value(model.rvs_to_values[rv]).tolist() for rv in model.observed_RVs}
     assert data == {"taken": 1, "rating": [0, 2, 1], "reading": 0.5}
     assert "z_cell__" in model.initial_point() and np.isfinite(model.compile_logp()(model.initial_point()))
     with pytest.raises(ValueError, match=r"'rating'.*holds 3"):

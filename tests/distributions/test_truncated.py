@@ -126,6 +126,11 @@ def test_a_constant_region_of_any_shape_is_normalised():
     assert densities == pytest.approx(-np.log(np.sqrt(3) / 2), abs=2e-3)
 
 
+def test_a_pinned_region_has_no_constant():
+    with pytest.raises(ValueError, match="pin the region"):
+        pm.logp(zz.TruncatedMvNormal.dist(0, np.eye(3), lower=0, A_eq=[1, 1, 0], b_eq=0), [0, 0, 1.0])
+
+
 def free_mean(size=3, **arguments):
     return zz.TruncatedMvNormal("x", pm.Normal("m"), **{"cov": np.eye(size), "lower": 0} | arguments)
 

@@ -89,22 +89,22 @@ REASONS = {
         {"graph.plan.tables._WIDEST": 2},
     ),
     "a large covariance joins all the rows": (related, {"graph.plan.tables._MOST_ENTRIES": 5}),
-    "too large to write out": (related, {"sweep.planning.blocks._MOST_PRODUCTS": 5}),
+    "too large to write out": (related, {"sweep.moves.joint.move.MOST_PRODUCTS": 5}),
     "many parameters of their own": (
         lambda: related(heavy(shape=(12, 1))),
         {
-            "sweep.planning.blocks._ALWAYS_HARMONIC": 0,
-            "sweep.planning.blocks._LARGEST_HARMONIC": 0,
-            "sweep.planning.layout._MANY_PIECES": 1,
-            "sweep.planning.layout._RARE": 2,
+            "sweep.moves.joint.move._ALWAYS_HARMONIC": 0,
+            "sweep.moves.joint.move._LARGEST_HARMONIC": 0,
+            "sweep.runtime.layout._MANY_PIECES": 1,
+            "sweep.runtime.layout._RARE": 2,
         },
     ),
-    "too many factors": (
+    "too many factor scores": (
         lambda: zz.MultivariateProbit("y", 0, pt.outer(w := heavy(shape=4), w) + np.eye(4), observed=np.eye(8, 4)),
-        {"sweep.planning.rows.Rows.crowding": lambda *_: np.inf},
+        {"sweep.conditionals.Conditionals.crowding": lambda *_: np.inf},
     ),
-    "too many parameters": (lambda: probit(heavy() * X), {"sweep.planning.statistics._MOST_TERMS": 1}),
-    "no statistics sum up": (lambda: probit(heavy() * X), {"sweep.planning.plan._LONGEST_TAPE": 1}),
+    "too many parameters": (lambda: probit(heavy() * X), {"sweep.moves.parameters.statistics._MOST_TERMS": 1}),
+    "no statistics sum up": (lambda: probit(heavy() * X), {"sweep.moves.parameters.move._LONGEST_TAPE": 1}),
     "too large to record": (lambda: probit(heavy() * X), {"sweep.algebra.recorder._MOST_REGISTERS": 8}),
 }
 
@@ -135,4 +135,12 @@ def test_the_check_varies_discrete_values(model, monkeypatch):
         region, "find_ranges", lambda recorder, registers: ranges.Range.closed(*[1.0 + 0 * registers] * 2)
     )
     with pytest.raises(WrongPlanError, match="singular"):
+        reading_of(model)
+
+
+def test_the_check_tries_points_beyond_the_walls(model, monkeypatch):
+    wall(latents() > -1)
+    bound = region._bound
+    monkeypatch.setattr(region, "_bound", lambda *given: (b := bound(*given))._replace(fixed=b.fixed + 30))
+    with pytest.raises(WrongPlanError, match="beyond a wall"):
         reading_of(model)

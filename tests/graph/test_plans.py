@@ -4,11 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from pymc_zigzag.sweep.planning import layout
 from sweeping import log_density, moves_of, reading_of, start_of
 
 import pymc_zigzag as zz
 from pymc_zigzag.sweep.plan import Plan
+from pymc_zigzag.sweep.runtime import layout
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(48, 2))
@@ -71,7 +71,7 @@ COVARIANCES = {
 @pytest.mark.parametrize("cov", COVARIANCES)
 def test_a_factor_covariance_gets_scores(model, cov):
     zz.MultivariateProbit("y", 0, COVARIANCES[cov](pm.Normal("w", shape=(8, 2))), observed=Y)
-    assert moves_of(model)[1] == ("gaussian", ["factor scores"])
+    assert moves_of(model)[1] == ("score", ["factor scores"])
     assert reading_of(model).structure.groups[-1].coordinates.size == 2 * 48
     assert_true_density(model)
 
@@ -163,7 +163,7 @@ def test_parameters_by_group(model):
     """Many heavy-tailed effects split the rows, rather than each have a statistic over all of them."""
     group = np.arange(480) // 8
     zz.Threshold("y", pm.Normal("z", pm.StudentT("e", nu=4, shape=60)[group]), observed=RNG.random(480) < 0.5)
-    assert Plan(reading_of(model).structure).summary.lengths.sum() < 10 * group.size
+    assert Plan(reading_of(model).structure).moves["parameters 0"].summary.lengths.sum() < 10 * group.size
     assert_true_density(model)
 
 
@@ -171,5 +171,5 @@ def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     monkeypatch.setattr(layout, "_TILE", 20)
     mean = X @ pm.Normal("b", shape=(2, 3)) + pm.HalfNormal("s") * pm.Normal("e", shape=(12, 3))[PERSON]
     zz.MultivariateProbit("y", mean, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
-    assert np.bincount(Plan(reading_of(model).structure).layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
+    assert np.bincount(Plan(reading_of(model).structure).workspace.layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
     assert_true_density(model)

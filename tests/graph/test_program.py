@@ -26,7 +26,7 @@ def compiled():
     sparse = pytensor.shared(scipy.sparse.csr_matrix([[0, 3.0], [0, 0]]))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(program, "MAX_INTERPRETED", 0)
-        made = program.Program([pt.exp(dense) * x, pytensor.sparse.structured_dot(sparse, x[:, None]), 2 * dense])
+        made = program.CompiledGraph([pt.exp(dense) * x, pytensor.sparse.structured_dot(sparse, x[:, None]), 2 * dense])
     made.refresh()
     return made
 

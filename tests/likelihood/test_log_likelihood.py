@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import pymc_zigzag as zz
 from pymc_zigzag.likelihood import compute
-from pymc_zigzag.tilting.rectangle import log_probability
+from pymc_zigzag.tilting.rectangle import log_box_mass
 
 LOADINGS = np.array([0.8, 0.7, -0.5])
 COV = np.outer(LOADINGS, LOADINGS) + np.diag(1 - LOADINGS**2)
@@ -56,7 +56,7 @@ def test_boxes_of_any_kind_also_far_in_the_tails(size, spread, seed):
     upper = lower + rng.choice([0, 1e-6, 1, np.inf], size)
     lower[rng.random(size) < 0.3] = -np.inf
     cov = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-    found = log_probability(cov[None], lower[None], upper[None], np.array([4096]))
+    found = log_box_mass(cov[None], lower[None], upper[None], np.array([4096]))
     assert found[0] == pytest.approx(one_factor(loadings, lower, upper), abs=2e-3)
 
 

@@ -110,7 +110,7 @@ def test_new_data_are_read_by_an_old_step(model):
 def test_a_seed_fixes_the_draws_for_any_threads_and_after_pickling(model):
     probit(np.tile(Y, (210, 1)))
     one, two = zz.ZigzagGibbs(), zz.ZigzagGibbs(threads=2)
-    assert two._swept._sweeper._helpers == 1
+    assert two._engine._sweeper._helpers == 1
     first, *others = (
         chain(step, start_of(model), 4, tune=4) for step in (one, one, two, cloudpickle.loads(cloudpickle.dumps(one)))
     )
@@ -170,7 +170,7 @@ def test_ctrl_c_leaves_a_long_draw(model):
     probit()
     step, point = zz.ZigzagGibbs(), start_of(model)
     step.step(point)
-    step.memory["sweep"].pace.sweeps = 1e12
+    step.memory["sweep"].sweeps.sweeps = 1e12
     threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         step.step(point)

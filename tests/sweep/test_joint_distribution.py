@@ -10,15 +10,20 @@ import pytensor.tensor as pt
 import pytest
 import scipy.sparse
 from checks import assert_mean
-from pymc_zigzag.sweep.planning import frame, plan
 from sweeping import reading_of
 
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ZERO
 from pymc_zigzag.sweep.chain import Sweeper
+from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
+from pymc_zigzag.sweep.moves.gaussian.move import GaussianDraw
+from pymc_zigzag.sweep.moves.parameters import move, reparameterisation
+from pymc_zigzag.sweep.plan import Plan
 from pymc_zigzag.sweep.structure import Bound
 
+pytestmark = pytest.mark.slow
 ROUNDS = 5000
+FORCED = GaussianDraw, CoordinatewiseDraws, move.LeapfrogOnSums  # the moves of large models
 GROUP = np.array([0, 0, 1, 1, 2])
 
 
@@ -143,7 +148,7 @@ def successive_conditionals(build, rounds):
         flat = np.concatenate([values[name] for name in order], axis=None)
         if (key := outcomes.tobytes()) not in chains:
             constraints = kind.constrain(structure.constraints, latents, outcomes)
-            sweeper = Sweeper(plan.Plan(dataclasses.replace(structure, constraints=constraints)), 1, 0.8)
+            sweeper = Sweeper(Plan(dataclasses.replace(structure, constraints=constraints), FORCED), 1, 0.8)
             chains[key] = sweeper, sweeper.draw(flat, None, rng, False)[1]
         sweeper, state = chains[key]
         parts = np.split(sweeper.draw(flat, state, rng, False)[0], np.cumsum([np.size(values[n]) for n in order]))
@@ -155,12 +160,6 @@ def successive_conditionals(build, rounds):
 def assert_prior(draws):
     assert_mean(draws, 0)
     assert_mean(draws**2, 1)
-
-
-@pytest.fixture(autouse=True)
-def small_models_get_the_moves_of_large_ones(monkeypatch):
-    monkeypatch.setattr(frame, "_LEAST_STRETCHED", 2)
-    monkeypatch.setattr("pymc_zigzag.sweep.planner._CONNECTED", 1)
 
 
 KINDS = [correlated, non_centred, centred, factor, ordinal, choice]
@@ -175,12 +174,12 @@ def test_a_plan_keeps_the_joint_distribution(build):
 def test_that_test_fails_without_the_jacobian(build, monkeypatch):
     """Half of it is dropped, since without any a stretch has no proper distribution."""
 
-    def halved(structure, stretchable):
-        found = frame.find_frame(structure, stretchable)
+    def halved(structure, *arguments):
+        found = reparameterisation.reparameterise(structure, *arguments)
         assert found.log_jacobian != ZERO or build is ordinal
         return found._replace(log_jacobian=int(structure.recorder.scale(found.log_jacobian, 0.5)))
 
-    monkeypatch.setattr(plan, "find_frame", halved)
+    monkeypatch.setattr(move, "reparameterise", halved)
     draws = successive_conditionals(build, ROUNDS // 3)
     with pytest.raises(AssertionError, match="standard errors"):
         assert_mean(np.dstack([draws, draws**2]), np.repeat([0, 1], draws.shape[-1]), min_ess=5)

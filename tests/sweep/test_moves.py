@@ -6,12 +6,17 @@ import pytensor.tensor as pt
 import pytest
 from chains import chain
 from checks import assert_mean, assert_moments
-from pymc_zigzag.sweep.planning import blocks, frame, layout
 from scipy import stats
-from sweeping import moves_of, start_of
+from sweeping import force, moves_of, start_of
 
 import pymc_zigzag as zz
-from pymc_zigzag.sweep import pace
+from pymc_zigzag.sweep import sweep_tuning
+from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
+from pymc_zigzag.sweep.moves.joint.move import HarmonicMove, ZigzagMove
+from pymc_zigzag.sweep.moves.parameters import reparameterisation
+from pymc_zigzag.sweep.moves.parameters.move import LeapfrogOnSums
+from pymc_zigzag.sweep.moves.sequential.move import SequentialDraws
+from pymc_zigzag.sweep.runtime import layout
 
 MEAN = np.array([0.3, -0.4, 0.1])
 COV = np.array([[1.0, 0.6, 0.3], [0.6, 1.5, -0.2], [0.3, -0.2, 0.8]])
@@ -23,7 +28,7 @@ REGIONS = {
 
 @pytest.fixture(autouse=True)
 def model(monkeypatch):
-    monkeypatch.setattr(frame, "_LEAST_STRETCHED", 10**9)
+    monkeypatch.setattr(reparameterisation, "_LEAST_STRETCHED", 10**9)
     with pm.Model() as model:
         yield model
 
@@ -40,14 +45,12 @@ def truncated(region):
 @pytest.mark.parametrize("region", REGIONS)
 @pytest.mark.parametrize(("kernel", "rows"), [("coordinatewise", 21), ("harmonic", 1), ("zigzag", 1)])
 def test_a_constrained_move(model, monkeypatch, kernel, rows, region):
+    kind = {"coordinatewise": CoordinatewiseDraws, "harmonic": HarmonicMove, "zigzag": ZigzagMove}[kernel]
+    force(monkeypatch, kind)
     monkeypatch.setattr(layout, "_TILE", 9)
-    if kernel == "zigzag":
-        monkeypatch.setattr(blocks, "_ALWAYS_HARMONIC", 0)
-        monkeypatch.setattr(blocks, "_LARGEST_HARMONIC", 0)
-        monkeypatch.setattr(blocks.Conditionals, "only_columns", lambda self, coordinates: None)
     z = pm.MvNormal("z", MEAN, COV, shape=(rows, 3))
     pm.Potential("region", pt.switch(REGIONS[region](z), 0, -np.inf))
-    assert moves_of(model) == [(kernel, ["z"])]
+    assert moves_of(model, kind) == [(kernel, ["z"])]
     drawn = draws_of(model)["z"]
     assert REGIONS[region](drawn).all()
     for row in {0, rows - 1}:
@@ -55,12 +58,11 @@ def test_a_constrained_move(model, monkeypatch, kernel, rows, region):
 
 
 def test_rows_that_all_depend_on_each_other(model, monkeypatch):
-    monkeypatch.setattr(blocks, "_ALWAYS_HARMONIC", 0)
-    monkeypatch.setattr(blocks, "_LARGEST_HARMONIC", 0)
+    force(monkeypatch, SequentialDraws)
     rowcov = 0.7 + 0.3 * np.eye(14)
     z = pm.MatrixNormal("z", np.zeros((14, 3)), rowcov=rowcov, colcov=COV)
     pm.Potential("region", pt.switch(REGIONS["bounds"](z[:2]), 0, -np.inf))
-    assert moves_of(model) == [("sequential", ["z"])]
+    assert moves_of(model, SequentialDraws) == [("sequential", ["z"])]
     wanted = np.random.default_rng(0).multivariate_normal(np.zeros(9), np.kron(rowcov[:3, :3], COV), 400_000)
     wanted = wanted.reshape(-1, 3, 3)
     assert_moments(draws_of(model)["z"][:, :, :3], wanted[REGIONS["bounds"](wanted[:, :2]).all((1, 2))])
@@ -77,13 +79,11 @@ def test_a_series_in_two_batches(model):
 
 
 def test_one_zigzag_trajectory_through_many_sweeps(model, monkeypatch):
-    monkeypatch.setattr(blocks, "_ALWAYS_HARMONIC", 0)
-    monkeypatch.setattr(blocks, "_LARGEST_HARMONIC", 0)
-    monkeypatch.setattr(frame, "_LEAST_STRETCHED", 2)
-    monkeypatch.setattr(pace.SweepTuning, "start", classmethod(lambda cls, work: cls(20, 20)))
+    force(monkeypatch, ZigzagMove, LeapfrogOnSums)
+    monkeypatch.setattr(sweep_tuning.SweepTuning, "start", classmethod(lambda cls, work: cls(20, 20)))
     z = pm.MvNormal("z", MEAN, pm.LogNormal("s", 0, 0.5) * COV)
     pm.Potential("order", pt.switch(z[:-1] < z[1:], 0, -np.inf))
-    assert moves_of(model) == [("zigzag", ["z"]), ("leapfrog", ["s"])]
+    assert moves_of(model, ZigzagMove) == [("zigzag", ["z"]), ("leapfrog", ["s"])]
     rng = np.random.default_rng(0)
     log_s = rng.normal(0, 0.5, (400_000, 1))
     wanted = np.c_[MEAN + np.exp(log_s / 2) * rng.multivariate_normal(np.zeros(3), COV, 400_000), log_s]
@@ -92,9 +92,9 @@ def test_one_zigzag_trajectory_through_many_sweeps(model, monkeypatch):
 
 
 def test_a_gaussian_draw_is_exact_and_overrelaxed(model, monkeypatch):
-    monkeypatch.setattr(pace.SweepTuning, "start", classmethod(lambda cls, work: cls(1, 1)))
-    monkeypatch.setattr(pace.SweepTuning, "observe", lambda self, watched: None)
-    monkeypatch.setattr(pace, "_DAMPING", -np.log(0.6))
+    monkeypatch.setattr(sweep_tuning.SweepTuning, "start", classmethod(lambda cls, work: cls(1, 1)))
+    monkeypatch.setattr(sweep_tuning.SweepTuning, "observe", lambda self, watched: None)
+    monkeypatch.setattr(sweep_tuning, "_DAMPING", -np.log(0.6))
     rng = np.random.default_rng(0)
     group, x, y = np.arange(60) % 12, rng.normal(size=60), rng.normal(size=60)
     a, b, effect = pm.Normal("a", 1, 2), pm.Normal("b"), pm.Normal("effect", 0, 0.5, shape=12)
@@ -127,7 +127,7 @@ def test_factor_scores_leave_the_latents_their_covariance(model):
     loadings = np.array([0.9, 1.2, 0.5, 1.0, 0.7]) * pm.Uniform("size", 1 - 1e-6, 1 + 1e-6)
     z = pm.MvNormal("z", np.zeros(5), pt.outer(loadings, loadings) + np.eye(5), shape=(8, 5))
     pm.Potential("sign", pt.switch(z[:, :2] > 0, 0, -np.inf))
-    assert ("gaussian", ["factor scores"]) in moves_of(model)
+    assert ("score", ["factor scores"]) in moves_of(model)
     rng = np.random.default_rng(0)
     wanted = rng.normal(size=(400_000, 1)) * [0.9, 1.2, 0.5, 1.0, 0.7] + rng.normal(size=(400_000, 5))
     assert_moments(draws_of(model)["z"][:, :, 3], wanted[(wanted[:, :2] > 0).all(1)])
@@ -140,7 +140,7 @@ def test_zigzag_takes_over_from_harmonic_hmc(model, trouble):
     pm.Potential("simplex", pt.switch((z > 0).all() & (z.sum() < width), 0, -np.inf))
     step = zz.ZigzagGibbs()
     drawn = chain(step, start_of(model), 1000, tune=100)["z"]
-    assert step.memory["sweep"].joints[0].speeds is not None
+    assert step.memory["sweep"].tunings["joint 0"].speeds is not None
     assert_moments(drawn / width, np.random.default_rng(0).dirichlet(np.ones(4), 100_000)[:, :3])
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from one_factor import log_box, one_factor_cov
 
-from pymc_zigzag.tilting.lattice import MOST_COORDINATES, rule
+from pymc_zigzag.tilting.lattice import LATTICE_COORDINATES, rule
 from pymc_zigzag.tilting.normaliser import SCRATCH_SLOTS, integrate_boxes
 from pymc_zigzag.tilting.proposal import BATCH
 
@@ -49,7 +49,7 @@ def test_the_stated_error(size, median, largest):
     assert max(errors) < largest
 
 
-@given(st.integers(1, MOST_COORDINATES), st.sampled_from([1, 10]), st.integers(0, 1000))
+@given(st.integers(1, LATTICE_COORDINATES), st.sampled_from([1, 10]), st.integers(0, 1000))
 def test_the_gradient_is_that_of_the_computed_value(size, spread, seed):
     rng = np.random.default_rng(seed)
     _, box = random_box(size, rng, spread, widths=(0.05, 2, np.inf))

@@ -14,7 +14,7 @@ import pytest
 from pymc.step_methods.state import equal_dataclass_values
 
 import pymc_zigzag as zz
-from pymc_zigzag.transitions.migration import migrate
+from pymc_zigzag.steps.migration import migrate
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
@@ -23,7 +23,7 @@ RELEASED = pickle.loads(Path(__file__).with_name("released_states.pickle").read_
 
 def build(name):
     with pm.Model():
-        if name == "thin":  # it has a frame
+        if name == "thin":  # it has a whitening
             x = pm.MvNormal("x", np.zeros(2), cov=np.array([[1, 1 - 1e-8], [1 - 1e-8, 1]]), initval=np.ones(2))
             pm.Potential("c", pm.math.switch(x > 0, 0, -np.inf))
             return zz.ZigzagHMC()
@@ -60,5 +60,5 @@ def test_a_released_state_goes_on_sampling(name):
 
 @pytest.mark.parametrize("memory", [{}, {"0": {}}, {"split": {}}])
 def test_a_state_from_before_the_first_draw(memory):
-    states = migrate(memory)
+    states = migrate(memory, 1)
     assert states.keys() == memory.keys() and all(state == type(state)() for state in states.values())

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_zigzag.jit.compiler import as_tuple, entry, inline, raw
-from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, Outcome, no_u_turn, tree_memory
+from pymc_zigzag.transitions.nuts_tree import MAX_DEPTH, TreeEnd, no_u_turn, tree_memory
 
 STIFFNESS = np.array([0.1, 0.5, 1, 2, 3, 4, 5, 6])
 
@@ -34,7 +34,7 @@ def both(step, seed):
     x, p = np.random.default_rng(seed).normal(size=(2, 8))
     energy, chosen = (STIFFNESS @ x**2 + p @ p) / 2, np.empty(8)
     ends = np.append(x, p), np.append(x, -p)
-    outcome = Outcome(*run((STIFFNESS, step, energy), *ends, tree_memory(8), np.array([seed], np.uint64), chosen))
+    outcome = TreeEnd(*run((STIFFNESS, step, energy), *ends, tree_memory(8), np.array([seed], np.uint64), chosen))
 
     def advance(x, p):
         end = np.append(x, p)

@@ -6,27 +6,27 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.data.containers import Data, warn
 from pymc_zigzag.distributions.data.labelled import Labelled, labelled
-from pymc_zigzag.distributions.data.layout import Layout, Slot, places, widened
+from pymc_zigzag.distributions.data.layout import Slot, Slots, slots_for, widened
 from pymc_zigzag.distributions.data.matching import item_order, row_order, series_order
 
 
-def arrange(part: str, argument: str, data: Data, layout: Layout) -> Data:
+def arrange(part: str, argument: str, data: Data, layout: Slots) -> Data:
     """The values, ready to be broadcast by position. What has no labels is returned as it is."""
     return arranged(part, argument, labelled(data), layout).values
 
 
-def arrange_observed(part: str, observed: Data, layout: Layout) -> Data:
+def arrange_observed(part: str, observed: Data, layout: Slots) -> Data:
     """The data's rows are compared with the model's, where those of other arguments follow the data's."""
     return arrange(part, "observed", observed, tuple(slot._replace(observed=None) for slot in layout))
 
 
-def arrange_start(part: str, initval: Data | str | None, layout: Layout) -> Data | str | None:
+def arrange_start(part: str, initval: Data | str | None, layout: Slots) -> Data | str | None:
     """As PyMC takes it: a tensor, an array, or the name of a strategy."""
     start = arrange(part, "initval", initval, layout)
     return np.asarray(start, float) if isinstance(start, pd.DataFrame | pd.Series) else start
 
 
-def arranged(part: str, argument: str, table: Labelled, layout: Layout) -> Labelled:
+def arranged(part: str, argument: str, table: Labelled, layout: Slots) -> Labelled:
     """As `arrange`. The axes are moved with the values, but keep their labels as they were given."""
     what = f"{part}: `{argument}`"
     layout = widened(layout, len(table.axes))
@@ -36,8 +36,8 @@ def arranged(part: str, argument: str, table: Labelled, layout: Layout) -> Label
     return table
 
 
-def _placed(what: str, table: Labelled, layout: Layout) -> Labelled:
-    found = places(table.axes, layout)
+def _placed(what: str, table: Labelled, layout: Slots) -> Labelled:
+    found = slots_for(table.axes, layout)
     if found == list(range(len(layout) - len(found), len(layout))):
         return table
     if not _may_be_meant(table, layout):
@@ -50,7 +50,7 @@ def _placed(what: str, table: Labelled, layout: Layout) -> Labelled:
     return table
 
 
-def _may_be_meant(table: Labelled, layout: Layout) -> bool:
+def _may_be_meant(table: Labelled, layout: Slots) -> bool:
     """An expression may have been transposed on purpose, and a variable may borrow a dimension for its labels."""
     fits = all(slot.naming_for(axis.labels) for axis, slot in zip(table.axes[::-1], layout[::-1], strict=False))
     return table.is_inferred or (isinstance(table.values, Variable) and fits)

@@ -10,14 +10,14 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.distributions.data.arranging import arrange_observed
 from pymc_zigzag.distributions.data.checks import warn_of_codes_from_one
 from pymc_zigzag.distributions.data.containers import Axis, Data, all_numbers, as_pandas, warn
-from pymc_zigzag.distributions.data.layout import Layout
+from pymc_zigzag.distributions.data.layout import Slots
 from pymc_zigzag.distributions.data.recoding import recoding_line
-from pymc_zigzag.distributions.symbolic import evaluate, is_free
+from pymc_zigzag.distributions.symbolic import is_free, present_value
 
 _LARGEST_CODE = 2**31  # beyond it a number is surely a mistake, and is kept as it is for the error to show
 
 
-def read_numbers(part: str, observed: Data, layout: Layout, advice: str, whole: bool) -> Variable:
+def read_numbers(part: str, observed: Data, layout: Slots, advice: str, whole: bool) -> Variable:
     """Measurements, or `whole` numbers that have no labels. `advice` is what to do about text."""
     data = arrange_observed(part, observed, layout)
     if isinstance(data, Variable):
@@ -25,7 +25,7 @@ def read_numbers(part: str, observed: Data, layout: Layout, advice: str, whole: 
     return _constant(part, as_floats(part, data, lambda: advice), whole)
 
 
-def read_categories(part: str, observed: Data, layout: Layout, levels: np.ndarray) -> Variable:
+def read_categories(part: str, observed: Data, layout: Slots, levels: np.ndarray) -> Variable:
     """Ordered categories. `levels` is their number, for all items or for each, and 0 for a continuous item."""
 
     def advice() -> str:
@@ -43,18 +43,18 @@ def read_categories(part: str, observed: Data, layout: Layout, levels: np.ndarra
     else:
         data, labelled = _ordered_as_codes(part, data, levels)
         tensor = _constant(part, as_floats(part, data, advice), whole=bool(levels.all()))
-    values = evaluate(tensor).astype(float)
+    values = present_value(tensor).astype(float)
     if all(length in (1, found) for length, found in zip(levels.shape[::-1], values.shape[::-1], strict=False)):
         warn_of_codes_from_one(part, *np.broadcast_arrays(values, np.where(labelled, 0, levels)))
     return tensor
 
 
-def read_choices(part: str, observed: Data, layout: Layout, count: int) -> Variable:
+def read_choices(part: str, observed: Data, layout: Slots, count: int) -> Variable:
     """Positions among `count` alternatives, which are the last axis of the layout."""
     alternatives = layout[-1].axis
     data = arrange_observed(part, observed, layout[:-1])
     if isinstance(data, Variable):
-        _warn_of_positions(part, evaluate(_fixed(part, data)).astype(float), alternatives, count)
+        _warn_of_positions(part, present_value(_fixed(part, data)).astype(float), alternatives, count)
         return data
     array, missing = _entries(part, data)
     codes, found = pd.factorize(array[~missing])

@@ -15,7 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_zigzag.distributions.data.containers import Axes, Axis, Labels
 from pymc_zigzag.distributions.gaussian import GaussianRV
 from pymc_zigzag.distributions.latent import LatentRV
-from pymc_zigzag.distributions.symbolic import enclosing_model, evaluate, is_free, present_shape
+from pymc_zigzag.distributions.symbolic import enclosing_model, is_free, present_shape, present_value
 from pymc_zigzag.graph.model.labelled import is_labelled
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.graph.tensors import ops
@@ -158,7 +158,7 @@ def _send_axis(tensor: Variable, sources: list[Variable], axes: list[Axis], i: i
     starts = np.cumsum([0, *(shape[i] for shape in shapes)])
     numbered = [ops.real(start + np.indices(shape)[i]) for start, shape in zip(starts, shapes, strict=False)]
     moved = ops.move_again(tensor, numbered)
-    if is_free(moved) or not (positions := evaluate(moved).astype(int)).size:
+    if is_free(moved) or not (positions := present_value(moved).astype(int)).size:
         return None
     if len(sources) > 1 and positions.shape[i] < starts[-1]:  # joined along another axis
         return i, _agreed(axes)

@@ -34,7 +34,7 @@ class Slot(NamedTuple):
         return slot._replace(namings=(*self.namings, names))
 
 
-Layout: TypeAlias = tuple[Slot, ...]
+Slots: TypeAlias = tuple[Slot, ...]
 
 
 def slot_of(axis: Axis, is_rows: bool = False) -> Slot:
@@ -42,40 +42,40 @@ def slot_of(axis: Axis, is_rows: bool = False) -> Slot:
     return Slot(axis, is_rows, () if labels is None else (labels,))
 
 
-def layout_of(axes: Sequence[Axis], entries_are_rows: bool = False) -> Layout:
+def layout_of(axes: Sequence[Axis], entries_are_rows: bool = False) -> Slots:
     """Rows, then items. With `entries_are_rows`, a vector has only rows."""
     rows = len(axes) if entries_are_rows and len(axes) == 1 else len(axes) - 1
     return tuple(slot_of(axis, is_rows=i < rows) for i, axis in enumerate(axes))
 
 
-def widened(layout: Layout, ndim: int) -> Layout:
+def widened(layout: Slots, ndim: int) -> Slots:
     """With further axes of rows in front, as broadcasting adds them."""
     return (Slot(is_rows=True),) * (ndim - len(layout)) + layout
 
 
-def informed(layout: Layout, *arguments: Axes) -> Layout:
+def informed(layout: Slots, *arguments: Axes) -> Slots:
     """What the model leaves open is settled by the first of the arguments that says it."""
     for axes in arguments:
         slots = list(widened(layout, len(axes)))
-        for axis, place in zip(axes, places(axes, tuple(slots)), strict=True):
+        for axis, place in zip(axes, slots_for(axes, tuple(slots)), strict=True):
             slots[place] = slots[place].informed(axis)
         layout = tuple(slots)
     return layout
 
 
-def with_observed(layout: Layout, observed: Data | None) -> Layout:
+def with_observed(layout: Slots, observed: Data | None) -> Slots:
     """Informed by the data, whose rows the other arguments then follow."""
     axes = labelled(observed).axes
     layout = widened(layout, len(axes))
     slots = list(informed(layout, axes))
-    for axis, place in zip(axes, places(axes, layout), strict=True):
+    for axis, place in zip(axes, slots_for(axes, layout), strict=True):
         has_surplus = any(len(labels) < len(axis.labels or ()) for labels in layout[place].namings)
         if slots[place].is_rows and not has_surplus and not isinstance(observed, Variable):
             slots[place] = slots[place]._replace(observed=axis.labels)
     return tuple(slots)
 
 
-def places(axes: Axes, layout: Layout) -> list[int]:
+def slots_for(axes: Axes, layout: Slots) -> list[int]:
     """Each axis's slot: by its name, by its labels, or else the last that are left, as in broadcasting."""
     candidates = [_candidates(axis, layout) for axis in axes]
     defaults = range(len(layout) - len(axes), len(layout))
@@ -90,7 +90,7 @@ def places(axes: Axes, layout: Layout) -> list[int]:
     return [chosen[i] for i in range(len(axes))]
 
 
-def _candidates(axis: Axis, layout: Layout) -> list[int]:
+def _candidates(axis: Axis, layout: Slots) -> list[int]:
     if named := [place for place, slot in enumerate(layout) if axis.dim is not None and slot.axis.dim == axis.dim]:
         return named
     if axis.labels is None or all_numbers(axis.labels):  # numbers of different things often coincide

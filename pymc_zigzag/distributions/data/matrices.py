@@ -7,10 +7,10 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.distributions.data.arranging import arranged
 from pymc_zigzag.distributions.data.containers import Axes, Axis, Data, Labels
 from pymc_zigzag.distributions.data.labelled import Labelled, labelled
-from pymc_zigzag.distributions.data.layout import Layout, Slot, slot_of, widened
+from pymc_zigzag.distributions.data.layout import Slot, Slots, slot_of, widened
 from pymc_zigzag.distributions.data.matching import identifies, item_order
 from pymc_zigzag.distributions.gaussian import read_matrix
-from pymc_zigzag.distributions.symbolic import evaluate, is_free, present_shape, real
+from pymc_zigzag.distributions.symbolic import as_real_tensor, is_free, present_shape, present_value
 
 
 def item_axes(matrix: Data | None) -> Axes:
@@ -19,7 +19,7 @@ def item_axes(matrix: Data | None) -> Axes:
     return tuple(Axis(labels=axis.labels) for axis in axes if len(axes) == 2 and axis.labels is not None)[:1]
 
 
-def arrange_matrix(part: str, argument: str, matrix: Data | None, layout: Layout) -> Data | None:
+def arrange_matrix(part: str, argument: str, matrix: Data | None, layout: Slots) -> Data | None:
     """A matrix between the entries of the layout's last axis, or one for each row."""
     table = labelled(matrix)
     if len(table.axes) < 2:
@@ -41,7 +41,7 @@ def arrange_matrix(part: str, argument: str, matrix: Data | None, layout: Layout
     return table.take(order, last - 1).take(order if across == down else item_order(what, across, items), last).values
 
 
-def arrange_rowcov(part: str, rowcov: Data | None, layout: Layout) -> Data | None:
+def arrange_rowcov(part: str, rowcov: Data | None, layout: Slots) -> Data | None:
     """Matched to the rows of `observed`, or else to the model's. A tensor knows only the model's."""
     rows = widened(layout, 2)[-2]
     observed = () if rows.observed is None or isinstance(rowcov, Variable) else (rows.observed,)
@@ -50,7 +50,7 @@ def arrange_rowcov(part: str, rowcov: Data | None, layout: Layout) -> Data | Non
 
 
 def _require_square(what: str, values: Data) -> None:
-    shape = present_shape(real(values)) if isinstance(values, Variable) else np.shape(values)
+    shape = present_shape(as_real_tensor(values)) if isinstance(values, Variable) else np.shape(values)
     if shape[-1] != shape[-2]:
         raise ValueError(
             f"{what} must be a square matrix, but has shape {shape}. If a column holds the rows' names, put the rows "
@@ -73,9 +73,9 @@ def _arrange_factor(part: str, table: Labelled, order: list[int] | None) -> Data
     if order is None:
         return table.values
     if len(order) == len(rows.labels or columns.labels or ()):
-        restored = real(table.take(order, last - 1).take(order, last).values)
-        if not is_free(restored) and not np.triu(evaluate(restored), 1).any():
+        restored = as_real_tensor(table.take(order, last - 1).take(order, last).values)
+        if not is_free(restored) and not np.triu(present_value(restored), 1).any():
             return restored  # it was factorised in the model's order, and shuffled since
     root = pt.take(read_matrix(part, "chol", table.values), np.array(order), axis=last - 1)
     factor = pt.linalg.cholesky(root @ root.mT)
-    return factor if isinstance(table.values, Variable) else evaluate(factor)
+    return factor if isinstance(table.values, Variable) else present_value(factor)

@@ -8,7 +8,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.logprob.transform_value import TransformedValue
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.symbolic import evaluate, is_free
+from pymc_zigzag.distributions.symbolic import is_free, present_value
 from pymc_zigzag.distributions.truncated.normalising import inverse_factor, log_normaliser
 from pymc_zigzag.distributions.truncated.parameters import Form, Parameters, without_unit_axes
 from pymc_zigzag.distributions.truncated.variable import TruncatedMvNormalRV
@@ -40,7 +40,7 @@ def log_density(
         )
     if value.ndim < inputs[0].ndim and hasattr(size.type, "shape"):  # one value for all rows
         density = pt.broadcast_to(density, tuple(size))
-    if evaluate(parameters.A_eq).any():
+    if present_value(parameters.A_eq).any():
         gap = abs(_times(parameters.A_eq, value) - parameters.b_eq)
         terms = _times(abs(parameters.A_eq), abs(value)) + abs(parameters.b_eq)
         density = check_parameters(density, gap <= EQUALITY_ROUNDING * terms, msg="A_eq @ value == b_eq")

@@ -15,10 +15,10 @@ from pymc_zigzag.distributions.data.arranging import arrange, arrange_start
 from pymc_zigzag.distributions.data.containers import Axis
 from pymc_zigzag.distributions.data.coordinates import rows_axes
 from pymc_zigzag.distributions.data.labelled import labelled
-from pymc_zigzag.distributions.data.layout import Layout, informed, layout_of, with_observed
+from pymc_zigzag.distributions.data.layout import Slots, informed, layout_of, with_observed
 from pymc_zigzag.distributions.data.matrices import arrange_matrix, item_axes
 from pymc_zigzag.distributions.gaussian import read_matrix, read_mean
-from pymc_zigzag.distributions.symbolic import check_broadcast, evaluate, is_free, present_shape, real
+from pymc_zigzag.distributions.symbolic import as_real_tensor, check_broadcast, is_free, present_shape, present_value
 from pymc_zigzag.distributions.truncated.density import EQUALITY_ROUNDING, log_density
 from pymc_zigzag.distributions.truncated.labels import arrange_constraints, arrange_vectors
 from pymc_zigzag.distributions.truncated.normalising import require_normalisable
@@ -87,7 +87,7 @@ class TruncatedMvNormal(pm.Continuous):
         kwargs["initval"] = arrange_start(NAME, kwargs.get("initval"), layout)
         rv = super().__new__(cls, name, *args, is_prior=observed is None, layout=layout, **kwargs)
         if (data := pm.modelcontext(None).rvs_to_values.get(rv)) is not None and not is_free(data):
-            _require_inside(evaluate(data), without_unit_axes(Parameters(*rv.owner.op.dist_params(rv.owner))))
+            _require_inside(present_value(data), without_unit_axes(Parameters(*rv.owner.op.dist_params(rv.owner))))
         return rv
 
     @classmethod
@@ -140,7 +140,7 @@ def _start(
     return InteriorPoint(op.form)(pt.full_like(rv, mu), *rest)
 
 
-def _informed(layout: Layout, given: dict[str, Any]) -> Layout:
+def _informed(layout: Slots, given: dict[str, Any]) -> Slots:
     """With the labels of the first argument that has any, where the model has none."""
     layout = informed(layout, labelled(given.get("mu")).axes)
     layout = informed(layout, *(item_axes(given.get(name)) for name in ("cov", "chol", "tau")))
@@ -149,7 +149,7 @@ def _informed(layout: Layout, given: dict[str, Any]) -> Layout:
     return layout if layout[-1].namings else informed(layout, *((Axis(labels=axis.labels),) for axis in columns))
 
 
-def _read_matrix(matrices: dict[Form, Argument | None], layout: Layout) -> tuple[Form, Variable]:
+def _read_matrix(matrices: dict[Form, Argument | None], layout: Slots) -> tuple[Form, Variable]:
     given = [form for form, matrix in matrices.items() if matrix is not None]
     if len(given) != 1:
         raise ValueError(f"{NAME}: give exactly one of `cov`, `chol` and `tau`.")
@@ -161,24 +161,24 @@ def _read_matrix(matrices: dict[Form, Argument | None], layout: Layout) -> tuple
 
 def _read_vector(name: str, value: Argument, length: int) -> Variable:
     """With a last axis of this length."""
-    vector = real(value)
+    vector = as_real_tensor(value)
     check_broadcast(NAME, f"`{name}`", present_shape(vector)[-1:], (length,))
-    if not is_free(vector) and np.isnan(evaluate(vector)).any():
+    if not is_free(vector) and np.isnan(present_value(vector)).any():
         raise ValueError(f"{NAME}: `{name}` holds NaN. An entry without a limit takes an infinite one.")
     return vector + pt.zeros(length)
 
 
 def _read_constraints(
-    A: Argument | None, b: Argument | None, layout: Layout, width: int, equal: bool
+    A: Argument | None, b: Argument | None, layout: Slots, width: int, equal: bool
 ) -> tuple[Variable, Variable]:
     """`A` and `b`, or `A_eq` and `b_eq` if they are to be `equal`."""
     left, right = ("A_eq", "b_eq") if equal else ("A", "b")
     if (A is None) != (b is None):
         raise ValueError(f"{NAME}: give both `{left}` and `{right}`, or neither.")
     if A is None:
-        return real(np.zeros((1, width))), real([0.0 if equal else np.inf])
+        return as_real_tensor(np.zeros((1, width))), as_real_tensor([0.0 if equal else np.inf])
     A, b = arrange_constraints(left, right, A, b, layout)
-    rows = pt.atleast_2d(real(scipy.sparse.coo_array(A).toarray() if scipy.sparse.issparse(A) else A))
+    rows = pt.atleast_2d(as_real_tensor(scipy.sparse.coo_array(A).toarray() if scipy.sparse.issparse(A) else A))
     shape = present_shape(rows)
     if shape[-1] != width:
         raise ValueError(f"{NAME}: `{left}` has shape {shape}, but needs a column for each of the {width} entries.")
@@ -201,7 +201,7 @@ def _require_room(form: Form, parameters: Parameters[Variable]) -> None:
     free = {name for name, tensor in parameters._asdict().items() if is_free(tensor)}
     for pair in ({"A", "b"}, {"A_eq", "b_eq"}):
         free |= pair if free & pair else set()
-    arrays = [lenient[name] if name in free else evaluate(tensor) for name, tensor in parameters._asdict().items()]
+    arrays = [lenient[name] if name in free else present_value(tensor) for name, tensor in parameters._asdict().items()]
     try:
         as_target(form, by_row(Parameters(*arrays))[1])
     except ValueError as error:
@@ -210,7 +210,7 @@ def _require_room(form: Form, parameters: Parameters[Variable]) -> None:
 
 def _without_decided_inequalities(parameters: Parameters[Variable]) -> Parameters[Variable]:
     """Drop inequalities that the equalities imply. Rounding would let one that holds exactly cut the region."""
-    A_eq = evaluate(parameters.A_eq)
+    A_eq = present_value(parameters.A_eq)
     if not A_eq.any():
         return parameters
     axes = Plane.of(A_eq, np.ones(A_eq.shape[1])).axes
@@ -218,14 +218,14 @@ def _without_decided_inequalities(parameters: Parameters[Variable]) -> Parameter
         raise ValueError(f"{NAME}: the equalities leave a single point, so nothing is random. Use that point as data.")
     if not all(map(is_constant, (parameters.A, parameters.b, parameters.b_eq))):
         return parameters
-    A = evaluate(parameters.A)
+    A = present_value(parameters.A)
     decided = (abs(A @ axes) <= CANCELLED * (abs(A) @ abs(axes))).all(-1)
-    return parameters._replace(b=real(np.where(decided, np.inf, evaluate(parameters.b))))
+    return parameters._replace(b=as_real_tensor(np.where(decided, np.inf, present_value(parameters.b))))
 
 
 def _require_inside(data: np.ndarray, parameters: Parameters[Variable]) -> None:
     """Refuse data that break a fixed constraint: they would make the density zero at every start."""
-    fixed = {name: evaluate(tensor) for name, tensor in parameters._asdict().items() if not is_free(tensor)}
+    fixed = {name: present_value(tensor) for name, tensor in parameters._asdict().items() if not is_free(tensor)}
     broken = {"`lower`": data < fixed.get("lower", -np.inf), "`upper`": data > fixed.get("upper", np.inf)}
     if {"A", "b"} <= fixed.keys():
         broken["`A` and `b`"] = (fixed["A"] * data[..., None, :]).sum(-1) > fixed["b"]

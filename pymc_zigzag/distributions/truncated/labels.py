@@ -6,18 +6,18 @@ from pymc_zigzag.distributions.data.arranging import arrange, arrange_observed, 
 from pymc_zigzag.distributions.data.codes import as_floats
 from pymc_zigzag.distributions.data.containers import Data, warn
 from pymc_zigzag.distributions.data.labelled import Labelled, labelled
-from pymc_zigzag.distributions.data.layout import Layout, Slot, informed, places
-from pymc_zigzag.distributions.symbolic import present_shape, real
+from pymc_zigzag.distributions.data.layout import Slot, Slots, informed, slots_for
+from pymc_zigzag.distributions.symbolic import as_real_tensor, present_shape
 from pymc_zigzag.distributions.truncated.parameters import NAME
 
 
-def arrange_vectors(observed: Data, layout: Layout) -> Data:
+def arrange_vectors(observed: Data, layout: Slots) -> Data:
     """The data in a form that PyMC takes."""
     data = arrange_observed(NAME, observed, layout)
     return as_floats(NAME, data, lambda: "Give numbers.") if isinstance(data, pd.DataFrame | pd.Series) else data
 
 
-def arrange_constraints(left: str, right: str, A: Data, b: Data, layout: Layout) -> tuple[Data, Data]:
+def arrange_constraints(left: str, right: str, A: Data, b: Data, layout: Slots) -> tuple[Data, Data]:
     """The columns of `A` are matched to the items, and `b` to the rows of `A`. `left` and `right` are their names."""
     *rows, items = layout
     whole = Slot(takes_surplus=False)
@@ -34,9 +34,9 @@ def arrange_constraints(left: str, right: str, A: Data, b: Data, layout: Layout)
     return table.values, arrange(NAME, right, b, (*rows, *constraints))
 
 
-def _may_be_transposed(table: Labelled, slots: Layout) -> bool:
+def _may_be_transposed(table: Labelled, slots: Slots) -> bool:
     """Rows that are named as the items may also be one constraint for each."""
-    if len(table.axes) != 2 or table.axes[1].labels is not None or places(table.axes, slots)[0] != len(slots) - 1:
+    if len(table.axes) != 2 or table.axes[1].labels is not None or slots_for(table.axes, slots)[0] != len(slots) - 1:
         return False
-    count, width = present_shape(real(table.values))
+    count, width = present_shape(as_real_tensor(table.values))
     return count == width

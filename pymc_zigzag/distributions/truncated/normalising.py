@@ -12,14 +12,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.symbolic import evaluate, is_free, present_shape
+from pymc_zigzag.distributions.symbolic import is_free, present_shape, present_value
 from pymc_zigzag.distributions.truncated.box_probability import log_box_probability
 from pymc_zigzag.distributions.truncated.parameters import NAME, Form, Parameters, as_target, by_row, is_constant
 from pymc_zigzag.targets.algebra import SINGULAR, eigenvalues_exceed
 from pymc_zigzag.targets.equalities import echelon
-from pymc_zigzag.targets.gaussian import TruncatedGaussian
+from pymc_zigzag.targets.gaussian import TruncatedGaussian, reduced
 from pymc_zigzag.targets.precision import RowsPrecision
-from pymc_zigzag.tilting.lattice import MOST_COORDINATES
+from pymc_zigzag.tilting.lattice import LATTICE_COORDINATES
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _TOLERANCE = 3e-4  # the standard error aimed for in a constant region's log probability
@@ -43,7 +43,7 @@ class _Constraints(NamedTuple):
 def require_normalisable(form: Form, parameters: Parameters[Variable]) -> _Constraints:
     """Raise ValueError if the constant cannot be computed. Parameters have no leading axes of length one."""
     width = present_shape(parameters.mu)[-1]
-    A_eq = evaluate(parameters.A_eq)
+    A_eq = present_value(parameters.A_eq)
     independent = np.flatnonzero(echelon(A_eq, np.ones(width)).pivots >= 0)
     basis, triangle = np.linalg.qr(A_eq[independent].T)
     to_sides = np.linalg.solve(triangle.T, np.eye(len(A_eq))[independent])
@@ -56,10 +56,12 @@ def require_normalisable(form: Form, parameters: Parameters[Variable]) -> _Const
     if not is_constant(parameters.A) or parameters.A.ndim > 2:
         obstacle = "`A` is not one plain array for all rows"
     else:
-        A = evaluate(parameters.A)
+        A = present_value(parameters.A)
         rows = np.vstack([np.eye(width)[bounded], A[faces]])
-        if len(rows) > MOST_COORDINATES:
-            obstacle = f"it has {len(rows)} bounded coordinates and inequalities, and the limit is {MOST_COORDINATES}"
+        if len(rows) > LATTICE_COORDINATES:
+            obstacle = (
+                f"it has {len(rows)} bounded coordinates and inequalities, and the limit is {LATTICE_COORDINATES}"
+            )
         elif (echelon(np.vstack([A_eq[independent], rows]), np.ones(width)).pivots < 0).any():
             obstacle = "its bounds, inequalities and equalities are not linearly independent"
         else:
@@ -72,15 +74,15 @@ def require_normalisable(form: Form, parameters: Parameters[Variable]) -> _Const
 def _may_be_finite(limits: Variable) -> np.ndarray:
     """For each entry of the last axis, in any row."""
     count = present_shape(limits)[-1]
-    return np.isfinite(evaluate(limits)).reshape(-1, count).any(0) if is_constant(limits) else np.ones(count, bool)
+    return np.isfinite(present_value(limits)).reshape(-1, count).any(0) if is_constant(limits) else np.ones(count, bool)
 
 
 def _degeneracy(form: Form, parameters: Parameters[Variable]) -> str | None:
     lower, upper = parameters.lower, parameters.upper
-    if not (is_free(lower) or is_free(upper)) and (evaluate(lower) == evaluate(upper)).any():
+    if not (is_free(lower) or is_free(upper)) and (present_value(lower) == present_value(upper)).any():
         return "a coordinate is held by `lower` == `upper`; state that with `A_eq` instead"
     if form == "tau" and not is_free(parameters.matrix):
-        tau = evaluate(parameters.matrix)
+        tau = present_value(parameters.matrix)
         stack = tau.reshape(-1, *tau.shape[-2:])
         if not eigenvalues_exceed(RowsPrecision(stack, len(stack)), np.ones(stack[:, 0].size, bool), SINGULAR):
             return "`tau` is singular"
@@ -132,7 +134,7 @@ def log_normaliser(form: Form, parameters: Parameters[Variable]) -> Variable:
         chol = chol[..., given:, given:]
 
     if constraints.normals is None:
-        return result + _estimate(form, pickle.dumps(Parameters(*map(evaluate, parameters))))
+        return result + _estimate(form, pickle.dumps(Parameters(*map(present_value, parameters))), width - given)
     if not len(normals):
         return result
     lower = _join(parameters.lower[..., constraints.bounded], pt.full((len(constraints.faces),), -np.inf), constraints)
@@ -149,17 +151,19 @@ def _join(of_bounds: Variable, of_faces: Variable, constraints: _Constraints) ->
 
 
 @functools.lru_cache(maxsize=8)
-def _estimate(form: Form, pickled_arrays: bytes) -> np.ndarray:
+def _estimate(form: Form, pickled_arrays: bytes, dimensions: int) -> np.ndarray:
     """The log probability of any constant region, by row. PyMC builds a density many times, so the result is kept."""
     shape, rows = by_row(pickle.loads(pickled_arrays))
     targets = (as_target(form, Parameters(*(array[[i]] for array in rows))) for i in range(len(rows.mu)))
     try:
-        return np.reshape([_log_probability(target) for target in targets], shape[:-1])
+        return np.reshape([_log_probability(target, dimensions) for target in targets], shape[:-1])
     except ValueError as error:
         raise ValueError(f"{NAME}: the density needs its normalising constant here. {error}") from None
 
 
-def _log_probability(target: TruncatedGaussian) -> float:
+def _log_probability(target: TruncatedGaussian, dimensions: int) -> float:
+    if reduced(target).region.free.sum() < dimensions:
+        raise ValueError("The equalities pin the region against a bound or an inequality; state that with `A_eq` too.")
     estimate, error = target.log_probability(random_seed=0, tolerance=_TOLERANCE)
     if error > _MOST_ERROR:
         raise ValueError(f"Its logarithm is known only to within {error:.2g}, and the limit is {_MOST_ERROR}.")

@@ -8,7 +8,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.distributions.symbolic import evaluate, is_free
+from pymc_zigzag.distributions.symbolic import is_free, present_value
 from pymc_zigzag.distributions.truncated.parameters import Form, Parameters, without_unit_axes
 from pymc_zigzag.distributions.truncated.variable import TruncatedMvNormalRV
 from pymc_zigzag.targets.algebra import unit_scales
@@ -63,7 +63,7 @@ class OnPlane(Transform):
 @_default_transform.register(TruncatedMvNormalRV)
 def _plane_transform(op: TruncatedMvNormalRV, rv: Variable) -> OnPlane | None:
     parameters = without_unit_axes(Parameters(*op.dist_params(rv.owner)))
-    A_eq = evaluate(parameters.A_eq)
+    A_eq = present_value(parameters.A_eq)
     return OnPlane(Plane.of(A_eq, _room(op.form, parameters, A_eq.shape[1]))) if A_eq.any() else None
 
 
@@ -71,7 +71,7 @@ def _room(form: Form, parameters: Parameters[Variable], width: int) -> np.ndarra
     """Each coordinate's `preference` in the row where it is least. What is free counts as one scale, or as no bound."""
 
     def known(tensor: Variable, otherwise: float | np.ndarray) -> np.ndarray:
-        return np.asarray(otherwise) if is_free(tensor) else evaluate(tensor)
+        return np.asarray(otherwise) if is_free(tensor) else present_value(tensor)
 
     matrix = known(parameters.matrix, np.eye(width))
     diagonal = (matrix**2).sum(-1) if form == "chol" else np.einsum("...ii->...i", matrix)

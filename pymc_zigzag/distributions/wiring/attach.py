@@ -18,13 +18,13 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from pymc_zigzag.distributions.answers import AnswerRV, Cell
-from pymc_zigzag.distributions.claims import claim
 from pymc_zigzag.distributions.data.containers import Axes, Data
 from pymc_zigzag.distributions.data.coordinates import Dims, axes_of, named_axes
-from pymc_zigzag.distributions.data.layout import Layout, layout_of, slot_of, with_observed
+from pymc_zigzag.distributions.data.layout import Slots, layout_of, slot_of, with_observed
 from pymc_zigzag.distributions.latent import LatentRV, PlaceInCell
-from pymc_zigzag.distributions.symbolic import evaluate, is_free, present_shape
+from pymc_zigzag.distributions.latent_tag import tag_as_latent
+from pymc_zigzag.distributions.outcomes import Cell, OutcomeRV
+from pymc_zigzag.distributions.symbolic import is_free, present_shape, present_value
 from pymc_zigzag.distributions.wiring.dependence import Expression
 from pymc_zigzag.distributions.wiring.noise import distribution_of, find_noise, selected_variable
 from pymc_zigzag.distributions.wiring.replica import replicate, unnamed_copy
@@ -36,10 +36,10 @@ class Outcome(NamedTuple):
 
     kind: str  # the distribution's name
     name: str  # the variable's
-    link: type[AnswerRV]  # how it follows from its latent
+    link: type[OutcomeRV]  # how it follows from its latent
     parameters: list[Variable]  # those of the link
-    layout: Layout  # of the latent
-    entries_are_rows: bool = False  # as in `AnswerRV`
+    layout: Slots  # of the latent
+    entries_are_rows: bool = False  # as in `OutcomeRV`
 
     @property
     def part(self) -> str:
@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
         shape = latent_shape[: len(latent_shape) - self.link.ndim_reduced]
         if (found := present_shape(data)) != shape:
             raise ValueError(f"{self.part}: `observed` has shape {found}, but the other arguments call for {shape}.")
-        self.link.check(self.part, evaluate(data), *self.parameters)
+        self.link.check(self.part, present_value(data), *self.parameters)
 
 
 def title(kind: str, name: str) -> str:
@@ -73,7 +73,7 @@ def latent_axes(latent: Variable, dims: Dims) -> Axes:
     return (*(own if own.labels else named for own, named in zip(found, given, strict=False)), *found[len(given) :])
 
 
-def latent_layout(link: type[AnswerRV], axes: Axes, observed: Data | None, entries_are_rows: bool = False) -> Layout:
+def latent_layout(link: type[OutcomeRV], axes: Axes, observed: Data | None, entries_are_rows: bool = False) -> Slots:
     """The layout of a latent with these axes, of which the data lack those that the link reduces."""
     kept = len(axes) - link.ndim_reduced
     layout = layout_of(axes[:kept], entries_are_rows or kept < len(axes))
@@ -109,7 +109,7 @@ def attach(outcome: Outcome, latent: Variable, data: Variable | None, dims: Dims
     # A Gaussian coefficient that shares a wall with the latents has to move with them.
     for rv in expression.inputs:
         if rv in noise or isinstance(distribution_of(rv), NormalRV | MvNormalRV):
-            claim(rv)
+            tag_as_latent(rv)
     # Only floats can be NaN.
     whole = outcome.link.is_discrete(*outcome.parameters) and (data is None or not data.dtype.startswith("float"))
     dtype = "int64" if whole else "float64"
@@ -147,7 +147,7 @@ def _share_default_dims(model: pm.Model, latent: Variable, ndim: int) -> tuple[s
 
 def observed_outcomes(model: pm.Model) -> list[Variable]:
     """The model's observed variables that are of our distributions."""
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, AnswerRV)]
+    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, OutcomeRV)]
 
 
 def _reconsider_noise(model: pm.Model, parameters: set[str]) -> None:

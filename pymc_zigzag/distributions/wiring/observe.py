@@ -12,10 +12,10 @@ from pymc.model.transform import conditioning
 from pytensor.graph.basic import Variable
 from pytensor.graph.fg import FunctionGraph
 
-from pymc_zigzag.distributions.answers import AnswerRV
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import axes_of
 from pymc_zigzag.distributions.data.layout import layout_of
+from pymc_zigzag.distributions.outcomes import OutcomeRV
 from pymc_zigzag.distributions.truncated.labels import arrange_vectors
 from pymc_zigzag.distributions.truncated.variable import TruncatedMvNormalRV
 from pymc_zigzag.distributions.wiring.attach import (
@@ -36,7 +36,7 @@ def _is_outcome(model: pm.Model, variable: Variable) -> bool:
     """Whether this variable of the model is of one of our distributions, with or without data."""
     if variable in model.deterministics:
         node = _behind(variable).owner
-        return node is not None and isinstance(node.op, AnswerRV) and not node.op.has_data
+        return node is not None and isinstance(node.op, OutcomeRV) and not node.op.has_data
     return variable in observed_outcomes(model)
 
 

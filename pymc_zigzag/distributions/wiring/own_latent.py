@@ -12,11 +12,11 @@ from pymc_zigzag.distributions.data.arranging import arrange, arrange_start
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import Dims, rows_axes
 from pymc_zigzag.distributions.data.labelled import labelled
-from pymc_zigzag.distributions.data.layout import Layout, informed, layout_of, with_observed
+from pymc_zigzag.distributions.data.layout import Slots, informed, layout_of, with_observed
 from pymc_zigzag.distributions.data.matrices import arrange_matrix, arrange_rowcov, item_axes
 from pymc_zigzag.distributions.gaussian import gaussian, read_factor, read_mean
 from pymc_zigzag.distributions.latent import LatentRV
-from pymc_zigzag.distributions.symbolic import TensorLike, present_shape, real
+from pymc_zigzag.distributions.symbolic import TensorLike, as_real_tensor, present_shape
 from pymc_zigzag.distributions.wiring.attach import Outcome, attach, register
 
 ShapeLike: TypeAlias = int | Variable | Sequence[int | Variable] | None
@@ -32,13 +32,13 @@ class GaussianRows(NamedTuple):
     dims: Dims
     shape: ShapeLike
 
-    def layout(self, observed: Data | None, *others: Data | None) -> Layout:
+    def layout(self, observed: Data | None, *others: Data | None) -> Slots:
         """By the model's labels, or else by those of the data, the parameters and the `others`, in that order."""
         layout = with_observed(layout_of(rows_axes(self.dims, self.mu)), observed)
         layout = informed(layout, labelled(self.mu).axes, item_axes(self.cov), item_axes(self.chol))
         return informed(layout, *(labelled(other).axes for other in others))
 
-    def draw(self, part: str, layout: Layout, like: list[Variable]) -> Variable:
+    def draw(self, part: str, layout: Slots, like: list[Variable]) -> Variable:
         """An unregistered latent. What the parameters leave open of its shape comes from the tensors it is `like`."""
         mu = read_mean(part, arrange(part, "mu", self.mu, layout))
         cov = arrange_matrix(part, "cov", self.cov, layout)
@@ -57,6 +57,6 @@ def attach_with_latent(
     """Add the latent and its outcome. Bad data are refused first, so that an error leaves the model as it was."""
     outcome.check(data, present_shape(draw))
     initval = arrange_start(outcome.part, initval, outcome.layout)
-    latent = LatentRV.build(draw, real(-np.inf), real(np.inf))
+    latent = LatentRV.build(draw, as_real_tensor(-np.inf), as_real_tensor(np.inf))
     latent = register(latent, f"{outcome.name}_latent", dims=convert_dims(dims), initval=initval)
     return attach(outcome, latent, data, dims)

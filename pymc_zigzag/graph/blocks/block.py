@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.blocks.constraints import gather_walls, pick
-from pymc_zigzag.graph.blocks.ordering import Arrays, Layout, arrange
+from pymc_zigzag.graph.blocks.ordering import Arrays, Ordering, find_ordering
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.proof.prover import Guard, Proof
 from pymc_zigzag.graph.tensors.numpy_eval import Value
@@ -29,7 +29,7 @@ class Block:
     region_inputs: list[Variable]  # those on which the region depends
     wall_parameters: list[Variable]  # the continuous ones among those
 
-    layout: Layout
+    layout: Ordering
     arrays: Arrays
     guards: list[Guard]  # the arrays are right provided that these hold
     x: Variable  # the block, in layout order
@@ -49,7 +49,7 @@ def build_block(model: ModelTerms, proof: Proof) -> Block:
     facts = proof.facts
     view = proof.view
     walls = gather_walls(proof)
-    layout, arrays, structure = arrange(proof, walls)
+    layout, arrays, structure = find_ordering(proof, walls)
     guards = proof.guards + walls.guards
     count = len(arrays.flat())
     graphs = facts.fold(rebuild([*arrays.flat(), *(guard.holds for guard in guards)], {}, skip_checks))
@@ -87,7 +87,7 @@ def build_block(model: ModelTerms, proof: Proof) -> Block:
     )
 
 
-def _log_density(proof: Proof, layout: Layout, x: Variable) -> Variable:
+def _log_density(proof: Proof, layout: Ordering, x: Variable) -> Variable:
     """The model's log density as a function of x, without the terms that are zero throughout the region."""
     facts = proof.facts
     parts = []

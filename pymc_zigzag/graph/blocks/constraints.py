@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.proof.prover import Guard, Proof, Wall
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, ranks, require_fits
-from pymc_zigzag.graph.proof.symbolic_vector import ONE, Values
+from pymc_zigzag.graph.proof.symbolic_vector import NO_ATOM, Values
 from pymc_zigzag.graph.tensors.ops import real, take
 
 
@@ -59,7 +59,7 @@ def gather_walls(proof: Proof) -> Walls:
             guards.append(Guard(pt.all(sound), wall.term, None))
         for sign, found in ceilings.items():
             # A slope whose sign is not known gives a bound on either side, and one of the two is infinite.
-            wrong_side = (slopes.values.atom == ONE) & ~(sign * slopes.values.scale > 0)
+            wrong_side = (slopes.values.atom == NO_ATOM) & ~(sign * slopes.values.scale > 0)
             single = slopes.keep((slopes.counts[slopes.rows] == 1) & ~wrong_side)
             if single.rows.size:
                 slope = sign * single.values.tensor()

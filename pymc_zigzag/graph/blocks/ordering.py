@@ -57,7 +57,7 @@ class Arrays(NamedTuple):
 
     @property
     def region(self) -> tuple[Variable, ...]:
-        """Those that give the walls, in the order of `Layout.region`."""
+        """Those that give the walls, in the order of `Ordering.region`."""
         return self.lower, self.upper, self.faces, self.b
 
     def flat(self) -> list[Variable]:
@@ -71,7 +71,7 @@ class Arrays(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class Ordering:
     """x has `length` coordinates, in `count` independent rows.
 
     Entry i of the block's variables, raveled and joined, is `x[places[i]]`. The other coordinates are frozen at zero:
@@ -103,7 +103,7 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class _Arrangement:
-    """An order for the coordinates, and the energy in it. The fields mean what they do in `Layout` and `Arrays`."""
+    """An order for the coordinates, and the energy in it. The fields mean what they do in `Ordering` and `Arrays`."""
 
     kind: Kind
     count: int
@@ -117,7 +117,7 @@ class _Arrangement:
     pattern: Pattern | None = None
 
 
-def arrange(proof: Proof, walls: Walls) -> tuple[Layout, Arrays, str]:
+def find_ordering(proof: Proof, walls: Walls) -> tuple[Ordering, Arrays, str]:
     """The layout, the arrays in it, and a few words on its structure."""
     direct = (_as_table(proof, walls, gaussian, slopes) for gaussian, slopes in proof.gaussians)
     found = next(filter(None, direct), None) or _from_pattern(proof, walls)
@@ -126,7 +126,7 @@ def arrange(proof: Proof, walls: Walls) -> tuple[Layout, Arrays, str]:
     faces = walls.faces.take(order)
     faces = Matrix.of(faces.height, faces.rows, found.places[faces.columns], faces.values)
     source = _sources(found.places, found.length)
-    layout = Layout(
+    layout = Ordering(
         kind=found.kind,
         count=found.count,
         length=found.length,

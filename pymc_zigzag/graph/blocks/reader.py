@@ -11,7 +11,7 @@ from pymc_zigzag.errors import RegionError, TargetError, UnsupportedModelError
 from pymc_zigzag.graph.blocks.block import Block
 from pymc_zigzag.graph.blocks.ordering import Arrays
 from pymc_zigzag.graph.compile.numba_backend import Point
-from pymc_zigzag.graph.compile.program import Program
+from pymc_zigzag.graph.compile.program import CompiledGraph
 from pymc_zigzag.graph.tensors.analysis import Facts
 from pymc_zigzag.graph.tensors.numpy_eval import Value
 from pymc_zigzag.graph.tensors.ops import Shape
@@ -31,9 +31,9 @@ class BlockReader:
     def __init__(self, block: Block) -> None:
         self.block = block
         graphs = block.arrays.flat()
-        self._arrays = Program([*graphs, *(guard.holds for guard in block.guards)], toy=block.size < TOY)
-        self._backward = Program(block.backward)
-        self._forward = Program(block.forward)
+        self._arrays = CompiledGraph([*graphs, *(guard.holds for guard in block.guards)], toy=block.size < TOY)
+        self._backward = CompiledGraph(block.backward)
+        self._forward = CompiledGraph(block.forward)
         self._positions = Arrays.from_flat(range(len(graphs)))  # of each array among the outputs of `_arrays`
         self._guards = list(enumerate(block.guards, len(graphs)))
         self._input_names = [variable.name for variable in self._arrays.inputs]

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from pymc.model import Model
@@ -21,7 +22,7 @@ from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
 
 _log = logging.getLogger("pymc_zigzag")
 _LARGE_TABLE = 256  # a table of this many entries gains more from its structure than from company in its block
-_CALLER_OF_THE_STEP = 5  # frames above `_announce`
+_CALLER_OF_THE_STEP = 6  # frames above `_announce`
 
 
 class MovingWallsWarning(UserWarning):
@@ -52,10 +53,7 @@ def find_blocks(model: Model, values: Sequence[Variable] | None = None, *, warn:
     UnsupportedModelError
         If one of `values` cannot be sampled exactly or, by default, if no variable can.
     """
-    found = search(model, values, for_step=False)
-    _require_blocks(found, named=values is not None)
-    _announce(found, warn)
-    return found.blocks
+    return Search(model, values, for_step=False).announced(warn).blocks
 
 
 def blocks_for_step(model: Model, values: Sequence[Variable] | None = None, *, warn: bool = True) -> Findings:
@@ -64,16 +62,7 @@ def blocks_for_step(model: Model, values: Sequence[Variable] | None = None, *, w
     Discrete variables that only record where a block lies, such as missing outcomes, are summed out: the step has to
     draw `terms.summed_out` afresh after each move. Other variables that a block would hold still are reported.
     """
-    found = search(model, values)
-    _require_blocks(found, named=values is not None)
-    _announce(found, warn)
-    return found
-
-
-def search(model: Model, values: Sequence[Variable] | None = None, *, for_step: bool = True) -> Findings:
-    """What `blocks_for_step` or `find_blocks` would find, with no error and no warning."""
-    with deep_recursion():
-        return _Search(ModelTerms(model), values, for_step).found
+    return Search(model, values).announced(warn)
 
 
 def box_walls(terms: ModelTerms, values: Sequence[Variable]) -> tuple[Variable, Variable]:
@@ -174,28 +163,70 @@ def _note_held_still(found: Findings, proof: Proof) -> None:
             )
 
 
-class _Search:
-    """Proves each variable alone, joins those that stay Gaussian together, and builds their blocks."""
+class Search:
+    """Proves each variable alone, and joins those that stay Gaussian together. It raises no error and gives no warning.
 
-    def __init__(self, terms: ModelTerms, values: Sequence[Variable] | None, for_step: bool) -> None:
-        self.terms = terms
-        self.for_step = for_step
-        self.found = Findings(terms)
-        self.in_own_space: dict[str, bool] = {}
+    Blocks are built only when `found` is asked for, since a sweep needs none.
+    """
+
+    def __init__(self, model: Model, values: Sequence[Variable] | None = None, *, for_step: bool = True) -> None:
+        self._for_step = for_step
+        self._is_named = values is not None
+        self._is_announced = False
+        self._left: dict[str, str] = {}
+        self.in_own_space: dict[str, bool] = {}  # of each variable that is Gaussian alone: before its transform?
+        self.not_gaussian: set[str] = set()
+        with deep_recursion():
+            self.terms = ModelTerms(model)
+            self._proofs = self._group(self._proofs_alone(values), automatic=values is None)
+
+    def _proofs_alone(self, values: Sequence[Variable] | None) -> list[Proof]:
+        terms = self.terms
         unknowns = terms.unknowns if values is None else _named(terms, values)
         proofs = [proof for proof in map(self._alone, unknowns) if proof is not None]
         if values is None and any(proof.walls for proof in proofs):
             for proof in proofs:
                 if not proof.walls:
                     reason = "is Gaussian given the rest, but has no constraint. Name it in the step to have it taken."
-                    self.found.left[proof.view.unknowns[0].name] = reason
+                    self._left[proof.view.unknowns[0].name] = reason
             proofs = [proof for proof in proofs if proof.walls]
-        if for_step and sum(_sum_out_records(terms, proof) for proof in proofs):
+        if self._for_step and sum(_sum_out_records(terms, proof) for proof in proofs):
             proofs = [self._prove(proof.view.unknowns) for proof in proofs]
+            self.not_gaussian.clear()  # the terms at fault may be gone
             for unknown in terms.summed_out:
-                self.found.left.pop(unknown.name, None)
-        for proof in self._group(proofs, automatic=values is None):
-            self._keep(proof)
+                self._left.pop(unknown.name, None)
+        return proofs
+
+    @property
+    def names(self) -> list[str]:
+        """Of the variables that were proved Gaussian, and are wanted."""
+        return [unknown.name for proof in self._proofs for unknown in proof.view.unknowns]
+
+    @cached_property
+    def found(self) -> Findings:
+        found = Findings(self.terms, left=self._left)
+        with deep_recursion():
+            self._proofs = [kept for proof in self._proofs for kept in self._keep(found, proof)]
+        return found
+
+    def announced(self, warn: bool = True) -> Findings:
+        """`found`, after its errors and warnings. `warn` is for `MovingWallsWarning`."""
+        _require_blocks(self.found, self._is_named)
+        _announce(Findings(self.terms, moving=self.found.moving) if self._is_announced else self.found, warn)
+        self._is_announced = True
+        return self.found
+
+    def announce_for_a_sweep(self) -> None:
+        """The errors and warnings that do not rest on a block. Only a block's check tells a penalty from a wall."""
+        if not self._proofs or (self._is_named and self._left) or any(proof.penalties for proof in self._proofs):
+            self.announced(warn=False)
+            return
+        notes = Findings(self.terms)
+        with deep_recursion():
+            for proof in self._proofs:
+                _note_held_still(notes, proof)
+        _announce(notes, warn=False)
+        self._is_announced = True
 
     def _prove(self, unknowns: Sequence[Unknown]) -> Proof:
         return Proof(self.terms.facts, self.terms.view(unknowns, self.in_own_space))
@@ -203,7 +234,7 @@ class _Search:
     def _alone(self, unknown: Unknown) -> Proof | None:
         """In its own space if that works, and otherwise in PyMC's, where a log-normal variable is Gaussian."""
         name = unknown.name
-        left = self.found.left
+        left = self._left
         if unknown.is_discrete:
             left[name] = "is discrete. Leave it to PyMC's steps, or to zz.DiscreteZigzag."
         elif (dtype := unknown.value.dtype) != "float64":
@@ -217,6 +248,8 @@ class _Search:
                 if not (proof := self._prove([unknown])).obstacles:
                     return proof
                 failures.append(proof)
+            del self.in_own_space[name]
+            self.not_gaussian.add(name)
             left[name] = why_not_gaussian(self.terms.model, failures[0])
         return None
 
@@ -249,35 +282,35 @@ class _Search:
             proofs = groups
         return proofs
 
-    def _keep(self, proof: Proof) -> None:
-        """Add the proof's block to the findings, or else the reason that it cannot be had."""
+    def _keep(self, found: Findings, proof: Proof) -> list[Proof]:
+        """Add the proof's block to the findings, or else the reason that it cannot be had. Return the proofs kept."""
         unknowns = proof.view.unknowns
         try:
             block = build_block(self.terms, proof)
         except TooLargeError as error:
             if len(unknowns) == 1:
                 cure = "Write it with independent rows, a Kronecker product or local differences."
-                self.found.left[unknowns[0].name] = f"is Gaussian, but too densely coupled: {error}. {cure}"
-            for unknown in unknowns if len(unknowns) > 1 else []:
-                self._keep(self._prove([unknown]))
-            return
+                found.left[unknowns[0].name] = f"is Gaussian, but too densely coupled: {error}. {cure}"
+                return []
+            return [kept for unknown in unknowns for kept in self._keep(found, self._prove([unknown]))]
         if (mismatch := find_mismatch(proof, block)) is not None:
             terms = ", ".join(dict.fromkeys(term.name for term in proof.terms))
             reason = f"reads as Gaussian in {terms}, but a numerical check disagrees: {mismatch}."
-            self.found.left.update(dict.fromkeys(block.names, reason))
-            return
-        self.found.blocks.append(block)
+            found.left.update(dict.fromkeys(block.names, reason))
+            return []
+        found.blocks.append(block)
         names = ", ".join(block.names)
-        self.found.penalties.extend(
+        found.penalties.extend(
             f"Taking the huge penalty in {term} for a constraint on {names}." for term in proof.penalties
         )
         movers = [u.name for u in wall_movers(proof, self.terms.unknowns) if u.value in block.wall_parameters]
         if movers:
-            self.found.moving.append(
+            found.moving.append(
                 f"The constraints on {names} move with {', '.join(movers)}, whose own step will keep running into them "
                 "and mix slowly. Use the centred form, in which the constrained variable is itself the free one: "
                 "z ~ Normal(mu, sigma) and z > 0, not raw ~ Normal(0, 1) and mu + sigma * raw > 0. For free cutpoints "
                 "use zz.MultivariateProbit."
             )
-        if self.for_step:
-            _note_held_still(self.found, proof)
+        if self._for_step:
+            _note_held_still(found, proof)
+        return [proof]

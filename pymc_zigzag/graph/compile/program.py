@@ -16,7 +16,7 @@ _MAX_IN_EARNEST = 6  # the same for a model that is no toy: this many NumPy call
 _LARGE = 1000  # numba would copy a constant of this size into its machine code
 
 
-class Program:
+class CompiledGraph:
     """A function from the values of `inputs` to those of some outputs, run by NumPy if it is small and else by numba.
 
     What depends on data alone is computed by `refresh`, and only the rest at each call.

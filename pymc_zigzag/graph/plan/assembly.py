@@ -82,7 +82,7 @@ class Assembly:
             remainder=int(self._recorder.total(joined([*priors, *tables.constants, coordinates.log_jacobian]))),
             translation=self._translation(tables.size),
         )
-        audit.check(structure, self._proof, probes, coordinates.log_jacobian)
+        audit.check(structure, self._proof, probes, coordinates)
         return Reading(structure, self._parameters, self._given, self._proof.view.unknowns)
 
     def _outcomes(self, tables: Tables) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Compares a structure with the model's own log density at a few points, to catch our own mistakes."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-from pytensor.graph.basic import Variable
 from scipy.sparse.linalg import splu
 
 from pymc_zigzag.errors import RegionError
@@ -14,21 +14,20 @@ from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.analysis import evaluate
+from pymc_zigzag.graph.tensors.numpy_eval import Memo
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
-from pymc_zigzag.sweep.structure import Role, Structure
+from pymc_zigzag.sweep.structure import MovingRegion, Role, Structure
 
 _TOLERANCE = 1e-8  # of the sum of the terms' sizes
 _PROBES = 4
 _SHIFTS = -0.1, 0.3  # the range of a parameter's distance from its start; it is lopsided so that nothing cancels
 _DISCRETE_STEPS = (-1,), (1,), (-1, 0, 1)  # a probe each, in which every discrete entry takes one of these
 
-Point = dict[Variable, np.ndarray]
-
 
 class Probe(NamedTuple):
     """A point inside the walls."""
 
-    point: Point  # the inputs, and the proof's variables
+    point: Memo  # the inputs, and the proof's variables
     values: np.ndarray  # of the inputs, raveled and joined
     u: np.ndarray
 
@@ -39,7 +38,7 @@ def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates, gi
     rng = np.random.default_rng(0)
     probes: list[Probe] = []
 
-    def add(point: Point) -> None:
+    def add(point: Memo) -> None:
         constraints = coordinates.constraints
         inputs = np.concatenate([[], *point.values()], axis=None)
         values = expansion.recorder.evaluate(expansion.inputs, inputs)
@@ -48,9 +47,7 @@ def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates, gi
             u = constraints.toward(probes[0].u, probes[0].u + noise, values)
         else:
             u = constraints.inside(noise, values)
-        x = coordinates.embedding.evaluate(values, (proof.size, u.size)) @ u
-        parts = zip(proof.variables, np.split(x, proof.starts[1:-1]), strict=True)
-        probes.append(Probe(point | {v: part.reshape(proof.facts.shape(v)) for v, part in parts}, inputs, u))
+        probes.append(Probe(point | _variables(proof, coordinates, values, u), inputs, u))
 
     add(start)
     for number in range(1, _PROBES):
@@ -62,14 +59,18 @@ def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates, gi
     return probes
 
 
-def _shifted(start: Point, size: float, rng: np.random.Generator) -> Point:
+def _variables(proof: Proof, coordinates: Coordinates, values: np.ndarray, u: np.ndarray) -> Memo:
+    return proof.split(coordinates.embedding.evaluate(values, (proof.size, u.size)) @ u)
+
+
+def _shifted(start: Memo, size: float, rng: np.random.Generator) -> Memo:
     return {
         tensor: value + size * rng.uniform(*_SHIFTS, value.shape) if value.dtype.kind == "f" else value
         for tensor, value in start.items()
     }
 
 
-def _stepped(proof: Proof, point: Point, unknown: Unknown, steps: tuple, rng: np.random.Generator) -> np.ndarray:
+def _stepped(proof: Proof, point: Memo, unknown: Unknown, steps: tuple, rng: np.random.Generator) -> np.ndarray:
     """Other values of a discrete variable, as far as its own distribution allows them."""
     start = point[unknown.tensor]
     moved = np.asarray(start + rng.choice(steps, start.shape), start.dtype)
@@ -82,15 +83,34 @@ def _stepped(proof: Proof, point: Point, unknown: Unknown, steps: tuple, rng: np
 
 
 @np.errstate(all="ignore")  # a probe may be where the density is not finite
-def check(structure: Structure, proof: Proof, probes: list[Probe], log_jacobian: int) -> None:
-    """Raises `NoPlanError`. `log_jacobian` is what the remainder holds for the change to the coordinates."""
+def check(structure: Structure, proof: Proof, probes: list[Probe], coordinates: Coordinates) -> None:
+    """Raises `NoPlanError`."""
     finite = []
     for point, inputs, u in probes:
         values = structure.recorder.evaluate(np.append(structure.parameters, structure.given), inputs)
         ours = _log_density(structure, values, np.pad(u, (0, structure.size - u.size)))
-        finite.append(_compare(proof, point, ours - values[log_jacobian]))
+        finite.append(_compare(proof, point, ours - values[coordinates.log_jacobian]))
     if not finite[0] or (structure.parameters.size and not any(finite[1:])):
         raise NoPlanError("the log density is not finite at the model's initial point, or near it")
+    point, inputs, u = probes[0]
+    values = structure.recorder.evaluate(np.append(structure.parameters, structure.given), inputs)
+    terms = [term.density for term in proof.terms]
+    # Finite penalties were checked with their block.
+    for outside in () if proof.penalties else _beyond_walls(coordinates.constraints, values, u):
+        if np.isfinite(sum(map(np.sum, evaluate(terms, point | _variables(proof, coordinates, values, outside))))):
+            raise WrongPlanError("a numerical check of the plan finds that the model allows a point beyond a wall")
+
+
+def _beyond_walls(region: MovingRegion, values: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:
+    """Mirror images of a point inside: in one lower bound, in one upper bound, and in one face."""
+    rng = np.random.default_rng(0)
+    for bound in region.lower.evaluate(values), region.upper.evaluate(values):
+        if (bounded := np.flatnonzero(np.isfinite(bound))).size:
+            yield np.where(np.arange(u.size) == rng.choice(bounded), 2 * bound - u, u)
+    if (live := np.flatnonzero(np.diff(region.faces.indptr))).size:
+        face = rng.choice(live)
+        normal = region.faces[[face]].toarray()[0]
+        yield u + 2 * normal * (region.limits[face] - normal @ u) / (normal @ normal)
 
 
 def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> float:
@@ -115,7 +135,7 @@ def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> flo
     return density + (gradient @ solver.solve(gradient) - log_det + scores.size * np.log(2 * np.pi)) / 2
 
 
-def _compare(proof: Proof, point: Point, ours: float) -> bool:
+def _compare(proof: Proof, point: Memo, ours: float) -> bool:
     """Whether the model's log density is finite at the point. If so it has to be ours."""
     memo = dict(point)
     terms = np.array([np.sum(term) for term in evaluate([t.density for t in proof.view.terms], memo)], float)

@@ -5,16 +5,22 @@ from collections.abc import Sequence
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
-from pymc_zigzag.graph.model.logp_terms import ModelTerms, Unknown, View
+from pymc_zigzag.graph.blocks.search import Search
+from pymc_zigzag.graph.model.logp_terms import Unknown, View
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.ops import kind, real, rebuild
 
 
 class FrozenModel:
-    def __init__(self, terms: ModelTerms) -> None:
-        self.terms = terms
+    """It takes over what the search has proved of single variables."""
+
+    def __init__(self, search: Search) -> None:
+        self.terms = terms = search.terms
         self.facts = terms.facts
-        self._in_own_space: dict[str, bool] = {}
+        self._in_own_space = dict(search.in_own_space)
+        self._verdicts = dict.fromkeys(search.in_own_space, True)
+        if not terms.data:  # with their values known, more may be proved
+            self._verdicts |= dict.fromkeys(search.not_gaussian, False)
         self._frozen = {data: data.type.make_constant(data.get_value()) for data in terms.data}
         self._placeholders = {u.value: u.tensor for u in terms.unknowns if u.tensor is not u.value}
 
@@ -54,6 +60,8 @@ class FrozenModel:
 
     def is_gaussian(self, unknown: Unknown) -> bool:
         """Given all the others: in its own space or, failing that, in PyMC's. Later proofs use that space."""
+        if unknown.name in self._verdicts:
+            return self._verdicts[unknown.name]
         for own in (True, False) if unknown.walls is not None else (False,):
             self._in_own_space[unknown.name] = own
             if not self.prove([unknown]).obstacles:

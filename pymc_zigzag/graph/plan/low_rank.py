@@ -20,7 +20,7 @@ from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder
 Summands = dict[int, float]  # the multiple of each register
 
 
-class Factors(NamedTuple):
+class LowRank(NamedTuple):
     loadings: Scalars  # by outcome and factor
     variances: Scalars
 
@@ -41,7 +41,7 @@ def _summands(recorder: Recorder, register: int) -> Summands:
     return found
 
 
-def find_factors(cov: Scalars) -> Factors | None:
+def find_factors(cov: Scalars) -> LowRank | None:
     """None unless the covariance has that form for all values of the parameters, with a positive D."""
     recorder = cov.recorder
     size = len(cov.registers)
@@ -83,4 +83,4 @@ def find_factors(cov: Scalars) -> Factors | None:
     # Given the scores, no chain would get past a variance of zero, as a scale has to if it may change its sign.
     if not find_ranges(recorder, variances).is_positive.all():
         return None
-    return Factors(cov.like(loadings), cov.like(variances))
+    return LowRank(cov.like(loadings), cov.like(variances))

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from pymc_zigzag.errors import TargetError
-from pymc_zigzag.graph.blocks.search import Findings
+from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.model.logp_terms import Unknown
 from pymc_zigzag.graph.plan.assembly import Assembly, Reading
 from pymc_zigzag.graph.plan.frozen_model import FrozenModel
@@ -19,12 +19,12 @@ _SMALL = 64  # entries; so few mix well enough as parameters, even against walls
 _LOPSIDED = 8  # a variable so many times smaller than one that it walls in may be a set of cutpoints
 
 
-def read_structure(found: Findings) -> Reading:
-    """The largest variable in the blocks that were found is sure to be among the coordinates. Raises `NoPlanError`."""
-    model = FrozenModel(found.terms)
+def read_structure(search: Search) -> Reading:
+    """The largest variable that the search found is sure to be among the coordinates. Raises `NoPlanError`."""
+    model = FrozenModel(search)
     try:
         with deep_recursion():
-            proof = _largest_block(model, [name for block in found.blocks for name in block.names])
+            proof = _largest_block(model, search.names)
             return _assemble(model, proof)
     except (TooLargeError, UnreadableError, TargetError) as error:
         raise NoPlanError(f"the model cannot be written out ({error})") from None

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.model.gaussian_rvs import Gaussian
 from pymc_zigzag.graph.plan.expansion import Expansion, collapse
-from pymc_zigzag.graph.plan.low_rank import Factors, find_factors
+from pymc_zigzag.graph.plan.low_rank import LowRank, find_factors
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.language import Products
 from pymc_zigzag.graph.proof.prover import Proof
@@ -166,7 +166,7 @@ class Tables:
         mixed = times(between.rows, between.columns, between.values.scale / 2)
         self.tables.append(ResidualTable(count, _beside(residuals, mixed, count * width), _crossed(precision[None])))
 
-    def _factors(self, precision: Variable, count: int, width: int) -> Factors | None:
+    def _factors(self, precision: Variable, count: int, width: int) -> LowRank | None:
         cov = _covariance(precision)
         if cov is None or width < _OUTCOMES_PER_FACTOR or not self._expansion.facts.leaves(cov):
             return None
@@ -175,7 +175,7 @@ class Tables:
         factors = find_factors(self._expansion.scalars(cov))
         return factors if factors and factors.loadings.registers.shape[1] * _OUTCOMES_PER_FACTOR <= width else None
 
-    def _add_scores(self, residuals: Linear, count: int, factors: Factors) -> None:
+    def _add_scores(self, residuals: Linear, count: int, factors: LowRank) -> None:
         """Given standard normal scores η, the entries of a residual less Λ η are independent."""
         width, rank = factors.loadings.registers.shape
         scores = self.size + np.arange(rank * count)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -79,62 +80,108 @@ def compare(context: Context, comparison: Variable) -> Condition:
     curved = [not context.is_affine(context.form(side)).all() for side in (a, b)]
     for is_curved, side, test, other in zip(curved, (a, b), (name, _MIRRORED[name]), (b, a), strict=True):
         # Between two curved sides operations cross one way only, or they would go back and forth for ever.
-        if is_curved and (found := _unwrap(context, side, test, other, side is a or not curved[0])) is not None:
+        may_cross = side is a or not curved[0]
+        if is_curved and (found := _unwrap(_Comparison(context, side, test, other, may_cross))) is not None:
             return found
     low, high = (a, b) if name in ("LT", "LE") else (b, a)
     below, above = (context.form(v).take(ops.spread(context.facts.shape(v), shape)) for v in (low, high))
     return condition_algebra.half_spaces(context, comparison, low, high, below + above.times(-1))
 
 
-def _unwrap(context: Context, side: Variable, test: str, other: Variable, may_cross: bool) -> Condition | None:
-    """`side test other`, with the last operation of `side` moved across or turned into logic."""
-    facts = context.facts
-    name = kind(side)
-    inputs = side.owner.inputs
-    below = test in ("LT", "LE")
+class _Comparison(NamedTuple):
+    """`side test other`, where `side` is curved. Arithmetic moves to the other side only if `may_cross`."""
 
-    def ask(left: Variable, right: Variable = other, mirrored: bool = False) -> Condition:
-        return context.condition(_TESTS[_MIRRORED[test] if mirrored else test](left, right))
+    context: Context
+    side: Variable
+    test: str
+    other: Variable
+    may_cross: bool
 
-    def extremum(largest: bool, *parts: Variable) -> Condition:
-        return (both if largest == below else either)(context, *map(ask, parts))
+    @property
+    def is_below(self) -> bool:
+        return self.test in ("LT", "LE")
 
-    if name in ("Maximum", "Minimum"):
-        return extremum(name == "Maximum", *inputs)
-    if name == "Abs":
-        return extremum(True, inputs[0], -inputs[0])
+    def ask(self, left: Variable, right: Variable | None = None, mirrored: bool = False) -> Condition:
+        """The same test of other tensors."""
+        test = _MIRRORED[self.test] if mirrored else self.test
+        return self.context.condition(_TESTS[test](left, self.other if right is None else right))
+
+
+def _unwrap(comparison: _Comparison) -> Condition | None:
+    """The comparison with the last operation of its side moved across, or turned into logic."""
+    for rule in _split_extremum, _look_through, _cross_arithmetic, _invert, _split_reduction:
+        if (found := rule(comparison, kind(comparison.side), comparison.side.owner.inputs)) is not None:
+            return found
+    return None
+
+
+def _split_extremum(comparison: _Comparison, name: str, inputs: list[Variable]) -> Condition | None:
+    context = comparison.context
     if name == "Clip" and context.facts.everywhere(inputs[1] <= inputs[2]):
-        return ask(pt.minimum(pt.maximum(inputs[0], inputs[1]), inputs[2]))
-    if name == "Erfc" and may_cross:
-        return ask(pt.erf(inputs[0]), 1 - real(other), mirrored=True)
-    if name == "Neg" and may_cross:
-        return ask(inputs[0], -real(other), mirrored=True)
+        return comparison.ask(pt.minimum(pt.maximum(inputs[0], inputs[1]), inputs[2]))
+    if name not in ("Maximum", "Minimum", "Abs"):
+        return None
+    parts = [inputs[0], -inputs[0]] if name == "Abs" else inputs
+    is_largest = name != "Minimum"
+    return (both if is_largest == comparison.is_below else either)(context, *map(comparison.ask, parts))
+
+
+def _look_through(comparison: _Comparison, name: str, inputs: list[Variable]) -> Condition | None:
+    """Operations that change no value."""
+    side = comparison.side
     if name == "SpecifyShape" or (name == "Cast" and (side.dtype == "float64" or inputs[0].dtype.startswith("int"))):
-        return ask(inputs[0])
-    if name in ("Add", "Sub") and may_cross:
+        return comparison.ask(inputs[0])
+    if name in ("DimShuffle", "Subtensor") and (swapped := _move_inwards(comparison.context, side)) is not None:
+        return comparison.ask(swapped)
+    return None
+
+
+def _cross_arithmetic(comparison: _Comparison, name: str, inputs: list[Variable]) -> Condition | None:
+    if not comparison.may_cross:
+        return None
+    context = comparison.context
+    other = real(comparison.other)
+    if name == "Erfc":
+        return comparison.ask(pt.erf(inputs[0]), 1 - other, mirrored=True)
+    if name == "Neg":
+        return comparison.ask(inputs[0], -other, mirrored=True)
+    if name in ("Add", "Sub"):
         terms = list(inputs) if name == "Add" else [inputs[0], -real(inputs[1])]
         curved = [term for term in terms if not context.is_affine(context.form(term)).all()]
         if len(curved) == 1:
-            return ask(curved[0], real(other) - pt.add(real(0), *(term for term in terms if term is not curved[0])))
-    if name in ("Mul", "TrueDiv") and len(inputs) == 2 and may_cross:
+            straight = (term for term in terms if term is not curved[0])
+            return comparison.ask(curved[0], other - pt.add(real(0), *straight))
+    if name in ("Mul", "TrueDiv") and len(inputs) == 2:
         inner, factor = inputs if name == "TrueDiv" or context.depends(inputs[0]) else inputs[::-1]
-        if (negative := facts.everywhere(factor < 0)) or facts.everywhere(factor > 0):
-            return ask(inner, real(other) / factor if name == "Mul" else real(other) * factor, mirrored=negative)
-    if not context.depends(other):
-        if name in _INVERSES:
-            return ask(inputs[0], _INVERSES[name](real(other)))
-        if has_power(context, side, 2):
-            return ask(abs(inputs[0]), pt.switch(other < 0, -np.inf, pt.sqrt(real(other))))
-    if name in ("Max", "Min", "Sum"):
-        axes = ops.reduced_axes(side)
-        fibres = inputs[0].dimshuffle([axis for axis in range(inputs[0].ndim) if axis not in axes] + list(axes))
-        last = tuple(range(side.ndim, fibres.ndim))
-        if name == "Sum":
-            return None if context.depends(other) else _count(context, fibres, last, test, real(other))
-        return (every if (name == "Max") == below else some)(context, ask(fibres, pt.expand_dims(other, last)), last)
-    if name in ("DimShuffle", "Subtensor") and (swapped := _move_inwards(context, side)) is not None:
-        return ask(swapped)
+        is_negative = context.facts.everywhere(factor < 0)
+        if is_negative or context.facts.everywhere(factor > 0):
+            return comparison.ask(inner, other / factor if name == "Mul" else other * factor, mirrored=is_negative)
     return None
+
+
+def _invert(comparison: _Comparison, name: str, inputs: list[Variable]) -> Condition | None:
+    """A monotone function or a square, against what the block does not enter."""
+    other = comparison.other
+    if comparison.context.depends(other):
+        return None
+    if name in _INVERSES:
+        return comparison.ask(inputs[0], _INVERSES[name](real(other)))
+    if has_power(comparison.context, comparison.side, 2):
+        return comparison.ask(abs(inputs[0]), pt.switch(other < 0, -np.inf, pt.sqrt(real(other))))
+    return None
+
+
+def _split_reduction(comparison: _Comparison, name: str, inputs: list[Variable]) -> Condition | None:
+    if name not in ("Max", "Min", "Sum"):
+        return None
+    context, side, test, other, _ = comparison
+    axes = ops.reduced_axes(side)
+    fibres = inputs[0].dimshuffle([axis for axis in range(inputs[0].ndim) if axis not in axes] + list(axes))
+    last = tuple(range(side.ndim, fibres.ndim))
+    if name == "Sum":
+        return None if context.depends(other) else _count(context, fibres, last, test, real(other))
+    entrywise = comparison.ask(fibres, pt.expand_dims(other, last))
+    return (every if (name == "Max") == comparison.is_below else some)(context, entrywise, last)
 
 
 def _move_inwards(context: Context, side: Variable) -> Variable | None:

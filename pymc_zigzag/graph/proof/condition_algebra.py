@@ -38,7 +38,7 @@ def unreadable(context: Context, shape: Shape, obstacle: Opaque) -> Condition:
     return Condition(shape, lambda _: flags)
 
 
-def is_constant(context: Context, condition: Condition) -> bool:
+def is_settled(context: Context, condition: Condition) -> bool:
     """Whether the block's value has no say in it."""
     return all((condition.side(truth).columns == context.never).all() for truth in (True, False))
 

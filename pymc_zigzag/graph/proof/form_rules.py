@@ -253,7 +253,7 @@ def _switch(context: Context, variable: Variable) -> Matrix:
         weights = context.values(_drop(real(0), real(other)), shape)
         return _over(context, kept, shape) + _indicators(context, condition if truth else ~condition, weights, True)
     if context.depends(test):
-        if not condition_algebra.is_constant(context, context.condition(test)):
+        if not condition_algebra.is_settled(context, context.condition(test)):
             return _unknown(context, variable)
         test = context.at_zero(test)
     masks = pt.neq(test, 0), pt.eq(test, 0)

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.graph.tensors.ops import real, take
 from pymc_zigzag.sweep.algebra.linear import hashes
 
-ONE = -1  # the atom of an entry that is just its number
+NO_ATOM = -1  # the atom of an entry that is just its number
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Values:
     def numbers(cls, scale: ArrayLike) -> "Values":
         """Known numbers, raveled."""
         flat = np.asarray(scale, float).ravel()
-        return cls(flat, np.broadcast_to(ONE, flat.shape))
+        return cls(flat, np.broadcast_to(NO_ATOM, flat.shape))
 
     @classmethod
     def symbols(cls, source: Variable, size: int) -> "Values":
@@ -48,7 +48,7 @@ class Values:
         if not sources:
             return cls.numbers(scale)
         starts = dict(zip(sources, np.cumsum([0, *sources.values()]), strict=False))
-        atom = np.concatenate([np.where(p.atom == ONE, ONE, p.atom + starts.get(p.source, 0)) for p in parts])
+        atom = np.concatenate([np.where(p.atom == NO_ATOM, NO_ATOM, p.atom + starts.get(p.source, 0)) for p in parts])
         source = pt.concatenate(list(sources)) if len(sources) > 1 else next(iter(sources))
         return cls(scale, atom, source, sum(sources.values()))
 
@@ -63,7 +63,7 @@ class Values:
     @property
     def is_numeric(self) -> bool:
         """Whether every entry is a known number."""
-        return self.source is None or bool((self.atom == ONE).all())
+        return self.source is None or bool((self.atom == NO_ATOM).all())
 
     @property
     def has_one_atom(self) -> bool:
@@ -77,9 +77,9 @@ class Values:
     def placed(self, where: np.ndarray, size: int) -> "Values":
         """A longer vector with these entries at the distinct positions `where`, and zeros elsewhere."""
         scale = np.zeros(size)
-        atom = np.full(size, ONE)
+        atom = np.full(size, NO_ATOM)
         scale[where] = self.scale
-        atom[where] = np.where(self.scale == 0, ONE, self.atom)
+        atom[where] = np.where(self.scale == 0, NO_ATOM, self.atom)
         return Values(scale, atom, self.source, self.atoms)
 
     def repeats(self, count: int) -> bool:
@@ -90,8 +90,8 @@ class Values:
         assert self.source is not None
         if atom.size == self.atoms and (atom == np.arange(self.atoms)).all():
             return self.source
-        if (atom == ONE).any():
-            return take(pt.concatenate([self.source, np.ones(1)]), np.where(atom == ONE, self.atoms, atom))
+        if (atom == NO_ATOM).any():
+            return take(pt.concatenate([self.source, np.ones(1)]), np.where(atom == NO_ATOM, self.atoms, atom))
         return take(self.source, atom)
 
     def tensor(self) -> Variable:

@@ -3,31 +3,34 @@
 import numpy as np
 
 from pymc_zigzag.errors import TargetError, UnsupportedModelError
-from pymc_zigzag.graph.blocks.search import Findings
+from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.compile.numba_backend import Point
 from pymc_zigzag.graph.plan.reader import read_structure
-from pymc_zigzag.sweep.chain import DrawReport, Sweeper, SweepState
+from pymc_zigzag.steps.base import Memory
+from pymc_zigzag.sweep.chain import DrawReport, Sweeper
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.protocol import MoveSummary
 from pymc_zigzag.sweep.plan import Plan
 from pymc_zigzag.sweep.structure import Role
 
 
-def describe_plan(found: Findings) -> list[MoveSummary]:
+def describe_plan(search: Search) -> list[MoveSummary]:
     """The moves that `ZigzagGibbs` would make. Nothing is compiled."""
     try:
-        return Plan(read_structure(found).structure).describe()
+        return Plan(read_structure(search).structure).describe()
     except NoPlanError as reason:
-        names = tuple(name for block in found.blocks for name in block.names)
-        return [MoveSummary(names, "split HMC", f"with the other continuous variables, since {reason}")]
+        return [MoveSummary(tuple(search.names), "split HMC", f"with the other continuous variables, since {reason}")]
 
 
 class SweptModel:
     """Raises `NoPlanError`. The data are read once: see `is_outdated`."""
 
-    def __init__(self, found: Findings, threads: int, target_accept: float) -> None:
-        terms = found.terms
-        reading = read_structure(found)
+    readers = ()  # of blocks, of which it has none
+    has_log_density = True
+
+    def __init__(self, search: Search, threads: int, target_accept: float) -> None:
+        terms = search.terms
+        reading = read_structure(search)
         self._structure = reading.structure
         self._settings = threads, target_accept
         self._data = {data: data.container.storage[0] for data in terms.data}
@@ -55,16 +58,18 @@ class SweptModel:
         """Whether `pm.set_data` has replaced any data."""
         return any(data.container.storage[0] is not value for data, value in self._data.items())
 
-    def draw(
-        self, point: Point, state: SweepState | None, rng: np.random.Generator, tune: bool
-    ) -> tuple[Point, SweepState, DrawReport]:
+    def spread(self, point: Point, names: list[str], rng: np.random.Generator) -> Point:
+        """A chain's first draws spread the coordinates."""
+        return point
+
+    def draw(self, point: Point, memory: Memory, rng: np.random.Generator, tune: bool) -> tuple[Point, DrawReport]:
         if self._sweeper is None:
             self._sweeper = Sweeper(Plan(self._structure), *self._settings)
         flat = np.concatenate([point[name] for name in self._pieces], axis=None, dtype=float)
         if flat.size != self._size:
             raise UnsupportedModelError(f"{self._names} had other shapes when the step was made. Make a new step.")
         try:
-            flat, state, report = self._sweeper.draw(flat, state, rng, tune)
+            flat, memory["sweep"], report = self._sweeper.draw(flat, memory.get("sweep"), rng, tune)
         except TargetError as error:
             self._sweeper = None
             raise UnsupportedModelError(f"Cannot sample {self._names}. {error}") from None
@@ -82,4 +87,4 @@ class SweptModel:
         for name in self._written:
             part, shape = self._pieces[name]
             new[name] = flat[part].reshape(shape)
-        return new, state, report
+        return new, report

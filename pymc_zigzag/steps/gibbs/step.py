@@ -1,40 +1,23 @@
 """The step that takes all of a model's continuous variables, in one compiled Gibbs sweep."""
 
-import logging
-import warnings
 from collections.abc import Sequence
 from typing import ClassVar
 
-import pytensor.tensor as pt
 from pymc.model import Model
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomGenerator
 
-from pymc_zigzag.graph import blocks_for_step
-from pymc_zigzag.graph.model.logp_terms import ModelTerms
-from pymc_zigzag.graph.tensors.numpy_eval import Interpreter
+from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
+from pymc_zigzag.steps.gibbs import fallback
+from pymc_zigzag.steps.gibbs.fallback import Fallback
 from pymc_zigzag.steps.gibbs.model import SweptModel
 from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, nuts_stats, own_stats
-from pymc_zigzag.steps.split import ZigzagSplitHMC
-from pymc_zigzag.sweep.chain import DrawReport
-from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
-from pymc_zigzag.sweep.moves.protocol import LeapfrogReport
+from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.transitions.exact import check_count, check_target_accept
 
-_log = logging.getLogger("pymc.zigzag")
 
-
-def _announce_fallback(reason: NoPlanError) -> None:
-    message = f"ZigzagGibbs uses split HMC for this model, since {reason}."
-    if isinstance(reason, WrongPlanError):
-        report = "That is slower, and is checked separately. This is a fault in pymc_zigzag: please report the model."
-        warnings.warn(f"{message} {report}", stacklevel=1)
-    else:
-        _log.info(message)
-
-
-class ZigzagGibbs(ZigzagSplitHMC):
+class ZigzagGibbs(ZigzagStep):
     """All continuous variables in one compiled loop, each by the exact move that its place in the model allows.
 
     The model is read once into a plan, which `explain` shows. Constrained Gaussian variables get truncated normal
@@ -82,32 +65,23 @@ class ZigzagGibbs(ZigzagSplitHMC):
         self._model, self._named = self.resolve(vars, model)
         self._records_nuts_stats = True
         self._read_model()
-        self.set_rng(rng)
+        super().__init__(rng)
 
     def _read_model(self) -> None:
-        found = blocks_for_step(self._model, self._named, warn=False)
-        self._swept: SweptModel | None = None
+        search = Search(self._model, self._named)
+        search.announce_for_a_sweep()
+        self._engine: SweptModel | Fallback
         try:
-            self._swept = SweptModel(found, self._threads, self._target_accept)
+            self._engine = SweptModel(search, self._threads, self._target_accept)
         except NoPlanError as reason:
-            _announce_fallback(reason)
-            super().__init__(self._named, target_accept=self._target_accept, model=self._model)
-            self._jacobians = self._block_jacobians(found.terms)
-            return
-        self.take(found.terms, self._swept.others)
-        self.vars = [*self._swept.latents, *self.vars]
-
-    def _block_jacobians(self, terms: ModelTerms) -> Interpreter | None:
-        """What PyMC's log density has beyond split HMC's, which takes its block before any transform."""
-        if self._coupled is None:
-            return None
-        block = self._largest.reader.block
-        own = [u for u in terms.unknowns if u.value in block.values and u.log_jacobian is not None]
-        transformed = [u for u in own if block.backward[block.values.index(u.value)] is not u.value]
-        return Interpreter(terms.from_values([pt.sum(unknown.log_jacobian) for unknown in transformed]))
+            found = search.announced()
+            fallback.announce(reason)
+            self._engine = Fallback(found, self._target_accept)
+        self.take(search.terms, self._engine.others, self._engine.readers)
+        self.vars = [*self._engine.latents, *self.vars]
 
     def _follow_data(self) -> None:
-        if self._swept is not None and self._swept.is_outdated:
+        if self._engine.is_outdated:
             rng = self.rng
             tune = self.tune
             self._read_model()
@@ -117,41 +91,18 @@ class ZigzagGibbs(ZigzagSplitHMC):
     def join(self, steps: Sequence[BlockedStep]) -> None:
         self._follow_data()
         clashes = any(AS_NUTS.keys() & step.stats_dtypes_shapes.keys() for step in steps if step is not self)
-        self._records_nuts_stats = not clashes and (self._swept is not None or self._coupled is not None)
+        self._records_nuts_stats = not clashes and self._engine.has_log_density
         self.stats_dtypes_shapes = OWN | (AS_NUTS if self._records_nuts_stats else {})
         super().join(steps)
 
     def spread(self, point: Point, names: list[str]) -> Point:
-        return super().spread(point, names) if self._swept is None else ZigzagStep.spread(self, point, names)
+        return self._engine.spread(super().spread(point, names), names, self.rng)
 
     def draw(self, point: Point) -> tuple[Point, Stats]:
         began = Clock.now()
         self._follow_data()
-        if self._swept is None:
-            point, report = self._draw_by_split(point)
-        else:
-            point, self.memory["sweep"], report = self._swept.draw(point, self.memory.get("sweep"), self.rng, self.tune)
+        point, report = self._engine.draw(point, self.memory, self.rng, self.tune)
         stats = own_stats(report)
         if self._records_nuts_stats:
             stats |= nuts_stats(report, began)
         return point, stats
-
-    def _draw_by_split(self, point: Point) -> tuple[Point, DrawReport]:
-        point, stats = super().draw(point)
-        runs = LeapfrogReport()
-        log_density = float("nan")  # not recorded where there are no parameters
-        if self._jacobians is not None and (report := self._split.report) is not None:
-            runs = LeapfrogReport(
-                leapfrogs=report.leapfrogs,
-                accept=report.accept,
-                diverged=report.diverged,
-                step=stats["zigzag_step_size"],
-                mean_step=self.memory["split"].leapfrog.step.value(tune=False),
-                worst_error=report.worst_error,
-                error=report.error,
-                kinetic=report.kinetic,
-                steps_away=report.steps_away,
-            )
-            values = {value: point[value.name] for value in self._model.value_vars}
-            log_density = report.log_density + sum(self._jacobians(values))
-        return point, DrawReport(log_density, 1, stats["zigzag_events"], stats["zigzag_time"], runs)

@@ -55,7 +55,7 @@ class SplitSettings(NamedTuple):
     seed: int
 
 
-class Report(NamedTuple):
+class SplitReport(NamedTuple):
     """What happened in a draw."""
 
     events: int
@@ -114,7 +114,7 @@ def _zigzag(block: MovingBlock, time: float) -> int:
 def draw_split(
     moving: MovingBlock, others: LeapfrogScratch, settings: SplitSettings, theta: Buffer, squares: Buffer
 ) -> tuple:
-    """Update θ, which is padded, and the block's x in place, and return a `Report`.
+    """Update θ, which is padded, and the block's x in place, and return a `SplitReport`.
 
     The square of θ's gradient after each zigzag is added to `squares`.
     """
@@ -173,7 +173,7 @@ def draw_split(
             long_jump += jump * longer
     accept /= settings.segments + settings.singles
     return as_tuple(
-        Report(
+        SplitReport(
             events,
             leapfrogs,
             accept,

@@ -16,9 +16,9 @@ from pymc_zigzag.jit.simd import aligned_zeros
 from pymc_zigzag.targets.interior import rows_outside
 from pymc_zigzag.targets.target import Target
 from pymc_zigzag.transitions.exact import UNIT_TARGET, ExactState, ExactTransition, Stats, check_target_accept
-from pymc_zigzag.transitions.split.kernel import MovingBlock, Report, draw_split
+from pymc_zigzag.transitions.split.kernel import MovingBlock, SplitReport, draw_split
 from pymc_zigzag.transitions.split.tuning import ZigzagTuning, settings_for
-from pymc_zigzag.transitions.trouble import Trouble
+from pymc_zigzag.transitions.warning_counter import WarningCounter
 from pymc_zigzag.transitions.zigzag import HMCTransition
 
 _DIVERGENT_SHARE = 0.02  # of draws, each of which has eight runs or more
@@ -44,7 +44,7 @@ class SplitState(ChainState):
     block: ExactState = field(default_factory=ExactState)  # gives the speeds that suit any one θ
     zigzag: ZigzagTuning = field(default_factory=ZigzagTuning)
     leapfrog: LeapfrogTuning | None = None  # None until the first draw
-    divergences: Trouble = field(default_factory=Trouble)
+    divergences: WarningCounter = field(default_factory=WarningCounter)
 
     def forget(self) -> None:
         """Start tuning again, since θ has jumped to where the scales are others."""
@@ -54,7 +54,7 @@ class SplitState(ChainState):
 
 
 class _OwnAxes(HMCTransition):
-    """A frame would have to follow θ inside the kernel."""
+    """Whitened axes would have to follow θ inside the kernel."""
 
     whitens = False
 
@@ -73,7 +73,7 @@ class SplitTransition:
     def __init__(self, time: float | None, precondition: bool, target_accept: float) -> None:
         self.target_accept = check_target_accept(target_accept)
         self.block = _OwnAxes(time, precondition)
-        self.report: Report | None = None  # of the last draw
+        self.report: SplitReport | None = None  # of the last draw
 
     def compile(self) -> None:
         """Make an empty draw now, so that worker processes do not each compile the kernels."""
@@ -113,7 +113,7 @@ class SplitTransition:
         new_theta = np.append(theta, np.zeros(parameters.stride - theta.size))
         squares = np.zeros(theta.size)
         try:
-            report = self.report = Report(*draw_split(block, parameters, settings, new_theta, squares))
+            report = self.report = SplitReport(*draw_split(block, parameters, settings, new_theta, squares))
         except BaseException:
             workspace.abandon()
             raise

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_zigzag.adaptation.leapfrog import LeapfrogTuning
 from pymc_zigzag.adaptation.state import ChainState
-from pymc_zigzag.transitions.split.kernel import Report, SplitSettings
+from pymc_zigzag.transitions.split.kernel import SplitReport, SplitSettings
 from pymc_zigzag.transitions.zigzag import HMCTransition
 
 _CROSSING = HMCTransition.relative_time  # the time to cross a row, once its width is folded into its speeds
@@ -39,7 +39,7 @@ class ZigzagTuning(ChainState):
         weight = max(_LEAST_SPEED_WEIGHT, self.averaged**-0.5)
         self.speeds = speeds**weight * old ** (1 - weight)
 
-    def learn(self, report: Report) -> None:
+    def learn(self, report: SplitReport) -> None:
         """After a tuning draw, whose long zigzags took twice the time of its short ones."""
         self.short_jumps += report.short_jump
         self.long_jumps += report.long_jump

@@ -1,4 +1,4 @@
-"""Reads the dictionaries in which release 0.1.0 kept a chain's state, and which its Zarr traces hold."""
+"""Reads the dictionaries in which format 1 kept a chain's state."""
 
 from typing import Any
 
@@ -11,18 +11,18 @@ from pymc_zigzag.adaptation.spread import Spread
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.adaptation.step_size import StepSize
 from pymc_zigzag.adaptation.zigzag_speeds import SpeedTuning
-from pymc_zigzag.targets.frame import Frame
+from pymc_zigzag.targets.whitening import Whitening
 from pymc_zigzag.transitions.discrete import DiscreteState
 from pymc_zigzag.transitions.exact import ExactState
 from pymc_zigzag.transitions.midpoint import MidpointState
 from pymc_zigzag.transitions.split.transition import SplitState
 from pymc_zigzag.transitions.split.tuning import ZigzagTuning
-from pymc_zigzag.transitions.trouble import Trouble
+from pymc_zigzag.transitions.warning_counter import WarningCounter
 
 Old = dict[str, Any]
 
 
-def migrate(memory: Old) -> dict[str, ChainState]:
+def from_dictionaries(memory: Old) -> dict[str, ChainState]:
     """A step's states by name: each block's under its number, split HMC's under "split", any other under "density"."""
     if "strides" in memory:
         return {"density": _discrete(memory)}
@@ -31,8 +31,8 @@ def migrate(memory: Old) -> dict[str, ChainState]:
     return {name: _split(old) if name == "split" else _exact(old) for name, old in memory.items()}
 
 
-def _trouble(old: Old, statistic: str) -> Trouble:
-    return Trouble(*old.get(statistic, ()))
+def _counter(old: Old, statistic: str) -> WarningCounter:
+    return WarningCounter(*old.get(statistic, ()))
 
 
 def _spread(old: Old, size: int) -> Spread:
@@ -54,9 +54,9 @@ def _exact(old: Old) -> ExactState:
         tuning=SpeedTuning(**figures, moves=_moves(tuned) if tuned["draws"] else None),
         window=old["window"],
         varies=old.get("varies", False),
-        frame=None if old["frame"] is None else Frame(*old["frame"]),
+        whitening=None if old["frame"] is None else Whitening(*old["frame"]),
         signs=old.get("signs"),
-        deep_trees=_trouble(old, "zigzag_reached_max_depth"),
+        deep_trees=_counter(old, "zigzag_reached_max_depth"),
     )
 
 
@@ -76,7 +76,7 @@ def _split(old: Old) -> SplitState:
             draws=old["draws"],
             half_orbit=old["half_orbit"],
         ),
-        divergences=_trouble(old, "zigzag_diverging"),
+        divergences=_counter(old, "zigzag_diverging"),
     )
 
 
@@ -87,8 +87,8 @@ def _midpoint(old: Old) -> MidpointState:
         step=StepSize(**old["step"]),
         spread=_spread(old, old["scales"].size),
         blocked=old["blocked"],
-        divergences=_trouble(old, "zigzag_diverging"),
-        deep_trees=_trouble(old, "zigzag_reached_max_depth"),
+        divergences=_counter(old, "zigzag_diverging"),
+        deep_trees=_counter(old, "zigzag_reached_max_depth"),
     )
 
 

@@ -24,7 +24,7 @@ def is_thin(target: Target, found: Survey) -> bool:
     return bool(crossings[free].mean() > 8 + found.covariance.shape[-1] / 2)
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """x = origin + axes u, row by row, on the coordinates that are free."""
 
     origin: np.ndarray
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
     free: np.ndarray
 
     @classmethod
-    def whitening(cls, found: Survey) -> "Frame":
+    def of(cls, found: Survey) -> "Whitening":
         """The axes in which the surveyed covariance is the identity."""
         assert found.covariance is not None
         free = found.deviations > 0
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
         return cls(found.centre, scales * root * moves, np.linalg.inv(root) / scales.swapaxes(1, 2) * moves, free)
 
     def fits(self, target: Target) -> bool:
-        """Whether the target has the same coordinates frozen as the one that the frame was made for."""
+        """Whether the target has the same coordinates frozen as the one that the whitening was made for."""
         return np.array_equal(self.free, target.region.free)
 
     def enter(self, x: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ DEPTH_LIMIT_SHARE = 0.1  # of trees that may reach the depth limit; they cost sp
 
 
 @dataclass(eq=False)
-class Trouble(ChainState):
+class WarningCounter(ChainState):
     """How often one kind of trouble has occurred since tuning ended."""
 
     draws: int = 0

@@ -12,8 +12,8 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_zigzag.distributions.data.checks import check_categories, reject, warn_of_rounded_limits
 from pymc_zigzag.distributions.data.codes import read_categories, read_choices, read_numbers
 from pymc_zigzag.distributions.data.containers import Data, Labels
-from pymc_zigzag.distributions.data.layout import Layout
-from pymc_zigzag.distributions.symbolic import check_broadcast, evaluate, is_free
+from pymc_zigzag.distributions.data.layout import Slots
+from pymc_zigzag.distributions.symbolic import check_broadcast, is_free, present_value
 
 _NUMBERS_ONLY = "Give the limit itself as the record, and flag it with `censored`."
 
@@ -25,7 +25,7 @@ class Cell(NamedTuple):
     upper: Variable
 
 
-class AnswerRV(SymbolicRandomVariable):
+class OutcomeRV(SymbolicRandomVariable):
     """An outcome that is a function of a latent. A subclass says which function, and how its data are read.
 
     The inputs are the latent, which the log density sees; its replica, which a draw sees; and the parameters.
@@ -65,7 +65,7 @@ class AnswerRV(SymbolicRandomVariable):
         raise NotImplementedError
 
     @staticmethod
-    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Slots, *parameters: Variable) -> Variable:
         """The user's data as a tensor, given the `layout` of the latent. Warns where two readings fit."""
         raise NotImplementedError
 
@@ -91,13 +91,13 @@ class AnswerRV(SymbolicRandomVariable):
         return pt.switch((latent >= lower) & (latent <= upper), 0.0, -np.inf)
 
 
-@_logprob.register(AnswerRV)
+@_logprob.register(OutcomeRV)
 def _log_density(
-    op: AnswerRV, values: list[Variable], latent: Variable, replica: Variable, *parameters: Variable, **kwargs: object
+    op: OutcomeRV, values: list[Variable], latent: Variable, replica: Variable, *parameters: Variable, **kwargs: object
 ) -> Variable:
     [answer] = values
     if not is_free(answer):  # pm.set_data may have changed it
-        op.check(op.part, evaluate(answer), *parameters)
+        op.check(op.part, present_value(answer), *parameters)
     return op.log_density(answer, latent, *parameters).astype("float64")
 
 
@@ -110,7 +110,7 @@ def _code(answer: Variable, levels: Variable) -> Variable:
     return pt.switch((answer >= 0) & (answer < levels), answer, 0).astype("int64")
 
 
-class CategoryRV(AnswerRV):
+class CategoryRV(OutcomeRV):
     """The number of cutpoints below the latent; for an item of 0 levels, the latent itself.
 
     The parameters are the cutpoints, and each set's number of levels.
@@ -137,19 +137,19 @@ class CategoryRV(AnswerRV):
         return Cell(bound(0, -np.inf), bound(1, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Slots, *parameters: Variable) -> Variable:
         _, levels = parameters
-        return read_categories(part, observed, layout, evaluate(levels))
+        return read_categories(part, observed, layout, present_value(levels))
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:
         _, levels = parameters
-        check_categories(part, answer, evaluate(levels), "More categories need more `cutpoints`.")
+        check_categories(part, answer, present_value(levels), "More categories need more `cutpoints`.")
 
     @staticmethod
     def is_discrete(*parameters: Variable) -> bool:
         _, levels = parameters
-        return bool(evaluate(levels).all())
+        return bool(present_value(levels).all())
 
     @staticmethod
     def measured(answer: Variable, *parameters: Variable) -> Variable:
@@ -163,7 +163,7 @@ class CategoryRV(AnswerRV):
         return check_parameters(walls, cutpoints[..., 1:] >= cutpoints[..., :-1], msg="increasing cutpoints")
 
 
-class CensoredRV(AnswerRV):
+class CensoredRV(OutcomeRV):
     """The latent, or the limit that it has passed.
 
     The parameters are the lower and the upper limits and, perhaps, flags. Those then say which records are censored.
@@ -186,11 +186,11 @@ class CensoredRV(AnswerRV):
         return Cell(pt.switch(has_floor, answer, -np.inf), pt.switch(has_ceiling, answer, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Slots, *parameters: Variable) -> Variable:
         lower, upper, *flags = parameters
         tensor = read_numbers(part, observed, layout, _NUMBERS_ONLY, whole=False)
-        records = evaluate(tensor)
-        for name, limit in {"`lower`": evaluate(lower), "`upper`": evaluate(upper)}.items():
+        records = present_value(tensor)
+        for name, limit in {"`lower`": present_value(lower), "`upper`": present_value(upper)}.items():
             check_broadcast(part, name, limit.shape, records.shape)
             if records.ndim and not flags:
                 warn_of_rounded_limits(part, records, limit)
@@ -198,7 +198,7 @@ class CensoredRV(AnswerRV):
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:
-        lower, upper, *flags = map(evaluate, parameters)
+        lower, upper, *flags = map(present_value, parameters)
         wrong = np.isinf(answer) | (answer < lower) | (answer > upper)
         cure = "Record a censored entry as the limit itself, or leave the limits out and flag it with `censored`."
         reject(part, answer, wrong, f"That is beyond the limits. {cure}")
@@ -217,7 +217,7 @@ class CensoredRV(AnswerRV):
         return pt.eq(*CensoredRV.cell(answer, *parameters))
 
 
-class ChoiceRV(AnswerRV):
+class ChoiceRV(OutcomeRV):
     """The position of the largest latent along the last axis.
 
     The parameters are the number of alternatives and, perhaps, which of them are available.
@@ -237,12 +237,12 @@ class ChoiceRV(AnswerRV):
         return Cell(pt.switch(pt.eq(distance, 0), 0.0, -np.inf), pt.switch(distance > 0, 0.0, np.inf))
 
     @staticmethod
-    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
-        return read_choices(part, observed, layout, int(evaluate(parameters[0])))
+    def read(part: str, observed: Data, layout: Slots, *parameters: Variable) -> Variable:
+        return read_choices(part, observed, layout, int(present_value(parameters[0])))
 
     @staticmethod
     def check(part: str, answer: np.ndarray, *parameters: Variable) -> None:
-        count, *available = map(evaluate, parameters)
+        count, *available = map(present_value, parameters)
         check_categories(part, answer, count, "A code is a position on the last axis of `utilities`.")
         for offered in available:
             check_availability(part, offered, (*answer.shape, int(count)))
@@ -267,7 +267,7 @@ def check_availability(part: str, available: np.ndarray, shape: tuple[int, ...])
         raise ValueError(f"{part}: no alternative is `available` in row {np.argwhere(empty)[0].tolist()}.")
 
 
-class RankingRV(AnswerRV):
+class RankingRV(OutcomeRV):
     """Each latent's place along the last axis, from 0 for the largest. The parameter is the number of alternatives."""
 
     ndim_joint = 1
@@ -287,7 +287,7 @@ class RankingRV(AnswerRV):
         return Cell(pt.switch(_missing(answer), -np.inf, level), level)
 
     @staticmethod
-    def read(part: str, observed: Data, layout: Layout, *parameters: Variable) -> Variable:
+    def read(part: str, observed: Data, layout: Slots, *parameters: Variable) -> Variable:
         advice = "Give a column for each alternative, which holds its place: 0 for the best, and NaN if unranked."
         return read_numbers(part, observed, layout, advice, whole=True)
 

@@ -3,7 +3,7 @@
 from pytensor.graph.basic import Variable
 
 
-def claim(rv: Variable) -> None:
+def tag_as_latent(rv: Variable) -> None:
     # The tags of a node, unlike those of its outputs, last through every rebuilding of a model.
     rv.owner.tag.zigzag_latent = True
 
