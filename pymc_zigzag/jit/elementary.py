@@ -92,6 +92,17 @@ def _mantissa(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return builder.bitcast(builder.or_(fraction, _bits(1.0)), VECTOR)
 
 
+@intrinsic
+def flip_digits(_: Context, x: types.Type, flips: types.Type) -> Intrinsic:
+    """x, with its binary digits flipped by those of another number."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        own, other = (builder.bitcast(arg, _WORDS) for arg in args)
+        return builder.bitcast(builder.xor(own, builder.and_(other, _words(2**_FRACTION - 1))), VECTOR)
+
+    return LANES(LANES, LANES), generate
+
+
 _exp2_near_zero = interpolated(np.exp2, -0.5, 0.5, 9)
 _log_of_mantissa = interpolated(np.log, 1, 2, 15)
 
@@ -101,6 +112,12 @@ def exp2(x: Lanes) -> Lanes:
     """2ˣ for |x| < 1020, to a relative error of 1e-13."""
     rounded = x + _ROUNDER
     return _exp2_near_zero(x - (rounded - _ROUNDER)) * _power_of_two(rounded)
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
+    """For |x| < 700, as accurate as `exp2`."""
+    return exp2(x * (1 / _LOG_2))
 
 
 @inline

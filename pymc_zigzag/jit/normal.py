@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special
 
 from pymc_zigzag.jit.compiler import Buffer, inline, kernel, raw, shift
-from pymc_zigzag.jit.elementary import absolute, exp2, interpolated, log, uniforms
+from pymc_zigzag.jit.elementary import absolute, log, uniforms
 from pymc_zigzag.jit.random import GOLDEN, laplace, start_stream, uniform
 from pymc_zigzag.jit.simd import WIDTH, below, if_below, load, lowest_bit, maximum, minimum, splat, sqrt, store
+from pymc_zigzag.jit.tails import NEAR, near_quantile, near_tail
 
 CHUNK = 128  # coordinates that `redraw` takes at once; its scratch memory then stays in the first cache
 _STAGES = 7
@@ -16,26 +17,9 @@ REDRAW_SCRATCH = _STAGES * CHUNK
 FRESH = 1.0  # the `noise` of a draw that forgets the present value
 
 _FARTHEST = 20.0  # standard deviations; a tail beyond this is drawn by rejection
-_NEGLIGIBLE = 24.0  # the tail beyond this is under 1e-38 of the tail beyond `_FARTHEST`
 _THINNEST = 1e-2  # of the tail beyond its nearer end; a thinner interval would lose digits, and is drawn by rejection
-_KNEE = 4.0  # the tail, without its exponential, is nearly a polynomial in 1 / (z + this)
-_LEAST_TAIL = float(special.ndtr(-_NEGLIGIBLE))
+_LEAST_TAIL = float(special.ndtr(-NEAR))  # under 1e-38 of the tail beyond `_FARTHEST`
 _LANE_NUMBERS = np.arange(float(WIDTH))
-_HALF_LOG2_E = 0.5 / math.log(2)
-
-
-def _scaled_tail(t: np.ndarray) -> np.ndarray:
-    """The tail beyond z, over t exp(-z² / 2), where t = 1 / (z + `_KNEE`)."""
-    return special.erfcx((1 / t - _KNEE) / 2**0.5) / (2 * t)
-
-
-def _scaled_quantile(s: np.ndarray) -> np.ndarray:
-    """z s², where the tail beyond z is exp(-1 / 2s⁴). In these terms it is nearly a polynomial."""
-    return -special.ndtri_exp(-(s**-4) / 2) * s**2
-
-
-_tail_factor = interpolated(_scaled_tail, 1 / (_NEGLIGIBLE + _KNEE), 1 / _KNEE, 17)
-_quantile_factor = interpolated(_scaled_quantile, (-2 * math.log(_LEAST_TAIL)) ** -0.25, math.log(4) ** -0.25, 19)
 
 
 @kernel
@@ -43,9 +27,7 @@ def upper_tails(values: Buffer, count: int) -> None:
     """Replace each z by the chance that a standard normal exceeds it, to a relative error of 1e-11."""
     for i in range(0, count, WIDTH):
         z = load(values, i)
-        size = minimum(absolute(z), _NEGLIGIBLE)
-        t = 1.0 / (size + _KNEE)
-        tail = exp2(size * size * -_HALF_LOG2_E) * t * _tail_factor(t)
+        tail = near_tail(minimum(absolute(z), NEAR))
         store(values, i, if_below(z, 0.0, 1.0 - tail, tail))
 
 
@@ -56,8 +38,7 @@ def upper_quantiles(values: Buffer, scratch: Buffer, count: int) -> None:
         chance = load(values, i)
         store(scratch, i, sqrt(-2.0 * log(maximum(minimum(chance, 1.0 - chance), _LEAST_TAIL))))
     for i in range(0, count, WIDTH):
-        root = load(scratch, i)
-        z = root * _quantile_factor(1.0 / sqrt(root))
+        z = near_quantile(load(scratch, i))
         store(values, i, if_below(load(values, i), 0.5, z, 0.0 - z))
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_zigzag.jit.compiler import Buffer, check_signals, inline, kernel, raw
 from pymc_zigzag.jit.simd import WIDTH, load, store
-from pymc_zigzag.tilting.tails import FAR, PEAK, moments
+from pymc_zigzag.jit.tails import FAR, PEAK
+from pymc_zigzag.tilting.moments import moments
 
 LARGE = 256  # from this many coordinates a factorisation takes long enough to listen for Ctrl-C
 

@@ -11,10 +11,10 @@ import scipy.optimize
 import scipy.special
 
 from pymc_zigzag.jit.compiler import entry
+from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.tilting.box import LARGE, Box, Pivots, new_pivots, separate
 from pymc_zigzag.tilting.proposal import BATCH, Proposals, new_proposals, propose, take_uniforms
 from pymc_zigzag.tilting.saddle import Newton, bound_weights, find_tilt, first_guess, new_newton
-from pymc_zigzag.tilting.tails import FAR
 
 MOST_COORDINATES = 2048  # that depend on each other; the saddle point then takes several seconds
 _MOST_INTERVALS = 4096  # their correlations are held as a dense matrix

@@ -12,10 +12,10 @@ import numpy as np
 
 from pymc_zigzag.jit.compiler import entry, inline, kernel, raw
 from pymc_zigzag.jit.simd import WIDTH, Lanes, load, splat, store, total
+from pymc_zigzag.jit.tails import FAR, PEAK, faint_exp
 from pymc_zigzag.tilting.box import Box
 from pymc_zigzag.tilting.proposal import BATCH, Proposals, highest, propose
 from pymc_zigzag.tilting.saddle import Newton, find_tilt, first_guess, pull_back_tilt
-from pymc_zigzag.tilting.tails import FAR, PEAK, exp
 
 SCRATCH_SLOTS = 22  # `integrate_boxes` needs scratch memory of shape (SCRATCH_SLOTS, k, BATCH)
 _TILT_TOLERANCE = 1e-14  # leaves no visible jump where the number of Newton steps changes
@@ -106,7 +106,7 @@ def _integrate(box: Box, size: int, rule: np.ndarray, batch: Proposals, derivati
         if first == 0:
             top = highest(log_weights)  # tilting keeps the later weights within reach of it
         for at in range(0, BATCH, WIDTH):
-            weights = exp(load(log_weights, at) - top) * load(raw(rule[size - 1]), first + at)
+            weights = faint_exp(load(log_weights, at) - top) * load(raw(rule[size - 1]), first + at)
             store(log_weights, at, weights)
             scaled_sum += total(weights)
         _pull_back(box, size, batch, batch.log_weights, derivatives)
@@ -120,7 +120,7 @@ def _integrate(box: Box, size: int, rule: np.ndarray, batch: Proposals, derivati
 @inline
 def _slope(edge: Lanes, y: Lanes, pull: Lanes, log_mass: Lanes, weight: Lanes) -> Lanes:
     """A weight's derivative in an edge of one interval, which drags the point y along and changes the mass."""
-    return pull * exp(0.5 * (y - edge) * (y + edge)) + PEAK * weight * exp(-0.5 * edge * edge - log_mass)
+    return pull * faint_exp(0.5 * (y - edge) * (y + edge)) + PEAK * weight * faint_exp(-0.5 * edge * edge - log_mass)
 
 
 @kernel

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.jit.compiler import Buffer, inline, kernel, raw
+from pymc_zigzag.jit.elementary import flip_digits, log
 from pymc_zigzag.jit.simd import WIDTH, Lanes, if_below, least, load, maximum, minimum, splat, store
+from pymc_zigzag.jit.tails import FAR, PEAK, far_tail, quantile, tail
 from pymc_zigzag.tilting.box import Box
-from pymc_zigzag.tilting.tails import FAR, NARROW, PEAK, far_tail, flip_digits, log, quantile, refine, tail
+from pymc_zigzag.tilting.moments import NARROW
 
 BATCH = 64  # points that advance together
 _TINY = 1e-300  # stands for a probability that rounding has made zero
@@ -48,7 +50,7 @@ def take_uniforms(table: np.ndarray, first: int, digits: np.ndarray, size: int, 
 def propose(box: Box, size: int, batch: Proposals, whole: bool) -> None:
     """Turn the batch's uniforms into points. Their weights average to the box's probability.
 
-    The weights do not need the last coordinate, nor all digits of the others; those are computed only if `whole`.
+    The weights do not need the last coordinate, so that is computed only if `whole`.
     """
     log_weights = raw(batch.log_weights)
     for at in range(0, BATCH, WIDTH):
@@ -57,7 +59,7 @@ def propose(box: Box, size: int, batch: Proposals, whole: bool) -> None:
         _offset(box, i, batch)
         _weigh(box, i, batch)
         if whole or i < size - 1:
-            _draw(box.tilt[i], i, batch, whole)
+            _draw(box.tilt[i], i, batch)
         if box.upper[i] - box.lower[i] < NARROW:
             _redo_narrow(box, i, batch)
         for at in range(0, BATCH, WIDTH):
@@ -114,7 +116,7 @@ def _weigh(box: Box, i: int, batch: Proposals) -> None:
 
 
 @kernel
-def _draw(tilt: float, i: int, batch: Proposals, refined: bool) -> None:
+def _draw(tilt: float, i: int, batch: Proposals) -> None:
     """Each point's coordinate, from the tilted normal on its interval. Two short loops overlap better than one."""
     signs = raw(batch.sign)
     normals = raw(batch.normals[i])
@@ -126,11 +128,7 @@ def _draw(tilt: float, i: int, batch: Proposals, refined: bool) -> None:
         store(signs, at, if_below(0.5, left, 0.0 - sign, sign))
         store(normals, at, load(raw(batch.scale), at) - log(maximum(minimum(left, 1.0 - left), _TINY)))
     for at in range(0, BATCH, WIDTH):
-        surprise = load(normals, at)
-        x = quantile(surprise)
-        if refined:
-            x = refine(x, surprise)
-        store(normals, at, load(signs, at) * x + tilt)
+        store(normals, at, load(signs, at) * quantile(load(normals, at)) + tilt)
 
 
 @inline

@@ -13,10 +13,11 @@ import scipy.stats
 
 from pymc_zigzag.jit.compiler import entry, kernel, raw
 from pymc_zigzag.jit.simd import WIDTH, load, total
+from pymc_zigzag.jit.tails import FAR, faint_exp
 from pymc_zigzag.tilting.box import Box, Pivots, condition, new_box, new_pivots, separate
+from pymc_zigzag.tilting.moments import moments
 from pymc_zigzag.tilting.proposal import BATCH, Proposals, highest, new_proposals, propose, take_uniforms
 from pymc_zigzag.tilting.saddle import Newton, find_tilt, first_guess, new_newton
-from pymc_zigzag.tilting.tails import FAR, exp, moments
 
 MOST_POINTS = 2**15
 _TILT_TOLERANCE = 1e-3  # a closer tilt would not lower the error
@@ -87,5 +88,5 @@ def _integrate(box: Box, size: int, batch: Proposals, sobol: np.ndarray, digits:
         scaled_sum *= math.exp(top - new_top)
         top = new_top
         for at in range(0, BATCH, WIDTH):
-            scaled_sum += total(exp(load(log_weights, at) - top))
+            scaled_sum += total(faint_exp(load(log_weights, at) - top))
     return top + math.log(scaled_sum / points)

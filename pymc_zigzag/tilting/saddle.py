@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.jit.compiler import check_signals, kernel, raw
+from pymc_zigzag.jit.tails import FAR, PEAK
 from pymc_zigzag.tilting.box import LARGE, Box, add_multiple
-from pymc_zigzag.tilting.tails import FAR, PEAK, moments
+from pymc_zigzag.tilting.moments import moments
 
 _MOST_TRIALS = 200  # of a step's length, in all; an easy box takes five
 _SHORTEST_STEP = 1e-6  # as a share of Newton's; if even that gains nothing, only rounding is left

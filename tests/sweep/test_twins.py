@@ -1,0 +1,148 @@
+"""Each move, forced onto tiny models: against its plain twin, and in a long run against importance sampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+import plain_moves
+import pytest
+from plain import SplitMix
+from plain_moves import Dense
+from sweeping import force, reading_of, start_of
+from tiny_models import means, noises, outcomes
+from tiny_models.generator import tiny_model
+from tiny_models.judge import declared, judge
+
+from pymc_zigzag.sweep.chain import Sweeper
+from pymc_zigzag.sweep.moves.catalogue import MOVES
+from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
+from pymc_zigzag.sweep.moves.gaussian.move import GaussianDraw, ScoreDraw
+from pymc_zigzag.sweep.moves.joint.move import HarmonicMove, ZigzagMove
+from pymc_zigzag.sweep.moves.parameters.move import LeapfrogOnSums
+from pymc_zigzag.sweep.moves.sequential.move import SequentialDraws
+from pymc_zigzag.sweep.plan import Plan
+from pymc_zigzag.sweep.sweep_tuning import SweepTuning
+
+ORDINAL = tiny_model(6, (6, 2), [means.groups, means.intercept], noises.correlated, outcomes.ordinal, "ours")
+CHOICE = tiny_model(2, (6, 3), [means.slopes], noises.scaled, outcomes.choice, "own")
+FACTOR = tiny_model(3, (6, 4), [means.intercept], noises.factors, outcomes.binary, "ours")
+RELATED = tiny_model(1, (6, 2), [means.intercept], noises.related, outcomes.binary, "ours")
+MODELS = {
+    GaussianDraw: [ORDINAL],
+    ScoreDraw: [FACTOR],
+    CoordinatewiseDraws: [ORDINAL, CHOICE, RELATED],
+    SequentialDraws: [RELATED],
+    HarmonicMove: [CHOICE, ORDINAL],
+    ZigzagMove: [CHOICE, ORDINAL],
+    LeapfrogOnSums: [ORDINAL, FACTOR, CHOICE],
+}
+
+
+class Setting(NamedTuple):
+    """A forced move at a typical point, with what its twin needs."""
+
+    move: object
+    workspace: object
+    inputs: np.ndarray
+    u: np.ndarray
+    stream: SplitMix
+
+    @property
+    def dense(self):
+        return Dense(self.workspace, self.inputs)
+
+    def run(self, calls, **fields):
+        """Return the new u, once the residuals are seen to be true."""
+        workspace = self.workspace
+        for name, value in fields.items():
+            next(call for call in calls if name in call.fields.dtype.names).fields[name] = value
+        workspace.run(calls)
+        kept = workspace.shared.residuals.copy()
+        workspace.run(workspace.renewal)
+        np.testing.assert_allclose(kept, workspace.shared.residuals, atol=1e-9)
+        return workspace.shared.u[workspace.layout.place]
+
+    def in_order(self):
+        return self.move.coordinates[np.argsort(self.workspace.layout.place[self.move.coordinates])]
+
+
+def settings(kind):
+    for build in MODELS[kind]:
+        model = declared(build)[0]
+        reading, start = reading_of(model), start_of(model)
+        plan = Plan(reading.structure, [kind])
+        sweeper, state, rng = Sweeper(plan, 1, 0.8), None, np.random.default_rng(1)
+        point = np.concatenate([start[u.value.name] for u in reading.parameters + reading.block], axis=None)
+        for _ in range(10):
+            point, state, _ = sweeper.draw(point, state, rng, True)
+        workspace = plan.workspace
+        workspace.state[reading.structure.parameters.size : workspace.inputs.size] = 0
+        move = next(move for move in plan.moves.values() if type(move) is kind)
+        inputs, u = workspace.state[: workspace.inputs.size].copy(), workspace.shared.u[workspace.layout.place]
+        yield Setting(move, workspace, inputs, u, SplitMix(workspace.shared.stream[0]))
+
+
+def assert_same(ours, twins):
+    np.testing.assert_allclose(ours, twins, atol=1e-7)
+
+
+def test_every_move_is_tested_here():
+    assert set(MODELS) == set(MOVES)
+
+
+@pytest.mark.parametrize("kind", [GaussianDraw, ScoreDraw])
+def test_a_gaussian_draw(kind):
+    for s in settings(kind):
+        plain_moves.gaussian_draw(s.dense, s.u, s.move.coordinates[s.move._factor.order], -0.6, s.stream)
+        assert_same(s.run(s.move.calls, relaxation=-0.6), s.u)
+
+
+def test_coordinatewise_draws():
+    for s in settings(CoordinatewiseDraws):
+        order = s.in_order()
+        batches = np.split(order, np.flatnonzero(np.diff(s.workspace.layout.batch[order])) + 1)
+        plain_moves.coordinatewise_draws(s.dense, s.u, batches, 0.3, s.stream)
+        assert_same(s.run(s.move.calls, noise=0.3), s.u)
+
+
+def test_sequential_draws():
+    for s in settings(SequentialDraws):
+        plain_moves.sequential_draws(s.dense, s.u, s.in_order(), 0.3, s.stream)
+        assert_same(s.run(s.move.calls, noise=0.3), s.u)
+
+
+def test_harmonic_hmc():
+    for s in settings(HarmonicMove):
+        assert plain_moves.harmonic(s.dense, s.u, s.move.coordinates, 1.5, s.stream) > 1
+        assert_same(s.run(s.move.calls, time=1.5), s.u)
+
+
+def test_zigzag():
+    for s in settings(ZigzagMove):
+        record, size = s.move._records.zigzag, s.move.coordinates.size
+        record.momentum[:size] = momentum = np.random.default_rng(0).laplace(size=size)
+        record.problem.speeds[:size] = 1
+        assert plain_moves.zigzag(s.dense, s.u, s.move.coordinates, momentum, 1.0, s.stream) > 1
+        assert_same(s.run(s.move.calls, time=1.0, persistence=1.0), s.u)
+
+
+def test_leapfrog_on_sums():
+    loadings = 0
+    for s in settings(LeapfrogOnSums):
+        move, tuning = s.move, s.move.begin()
+        tuning.leapfrog.draws = 0  # so the metric stays the identity
+        calls = move.prepare(tuning, SweepTuning(2, 1), tune=False)
+        theta, u, error = plain_moves.leapfrog_on_sums(s.workspace, move._change, s.inputs, s.u, 0.02, 0.1, s.stream)
+        assert_same(s.run(calls, step=0.02, time=0.1), u)
+        assert_same(s.workspace.state[: theta.size], theta)
+        assert_same(move.finish(tuning, 1, tune=False).leapfrog.error, error)
+        assert move.inputs.size
+        loadings += move._change.loadings.nnz
+    assert loadings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", MODELS, ids=lambda kind: kind.__name__)
+def test_a_forced_move_is_exact(kind, monkeypatch):
+    force(monkeypatch, kind)
+    verdict = judge(MODELS[kind][0], 4000)
+    assert verdict.passed, verdict
