@@ -1,7 +1,7 @@
-"""States that release 0.1.0 pickled still load, and their chains go on as they did there.
+"""States that earlier releases pickled still load, and their chains go on as they did there.
 
-For each step, `released_states.pickle` holds its pickled `sampling_state` after 45 tuning draws of the model below, the
-point that the chain had reached, and the point that release 0.1.0 drew next.
+For each step, a file holds its pickled `sampling_state` after 45 tuning draws of the model below, the point that the
+chain had reached, and the point that the release drew next.
 """
 
 import copy
@@ -18,7 +18,11 @@ from pymc_zigzag.steps.migration import migrate
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 
-RELEASED = pickle.loads(Path(__file__).with_name("released_states.pickle").read_bytes())
+RELEASED = {
+    (layout, name): stored
+    for layout in (1, 2)
+    for name, stored in pickle.loads(Path(__file__).with_name(f"states_of_format_{layout}.pickle").read_bytes()).items()
+}
 
 
 def build(name):
@@ -27,6 +31,11 @@ def build(name):
             x = pm.MvNormal("x", np.zeros(2), cov=np.array([[1, 1 - 1e-8], [1 - 1e-8, 1]]), initval=np.ones(2))
             pm.Potential("c", pm.math.switch(x > 0, 0, -np.inf))
             return zz.ZigzagHMC()
+        if name == "ordered":  # it has a joint move
+            pm.Normal(
+                "x", 0, pm.LogNormal("s"), shape=3, transform=pm.distributions.transforms.ordered, initval=[0, 1, 2]
+            )
+            return zz.ZigzagGibbs()
         if name in ("MidpointZigzag", "DiscreteZigzag"):
             pm.HalfStudentT("x", nu=5, shape=2)
             pm.Poisson("n", 20, shape=2)
@@ -37,9 +46,9 @@ def build(name):
         return getattr(zz, name)()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_state_goes_on_sampling(name):
-    stored, point, expected = RELEASED[name]
+@pytest.mark.parametrize(("layout", "name"), RELEASED)
+def test_a_released_state_goes_on_sampling(layout, name):
+    stored, point, expected = RELEASED[layout, name]
     step = build(name)
     step.sampling_state = pickle.loads(stored)
     loaded = step.sampling_state
