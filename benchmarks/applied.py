@@ -1,4 +1,4 @@
-"""Effective draws a second on nine applied models, beside nutpie on the best spelling that needs no package.
+"""Effective draws a second on applied models, beside nutpie on the best spelling that needs no package.
 
     python benchmarks/applied.py [--step NAME] [NAME ...]        (needs PyMC 6)
 
@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import applied_models
 import arviz as az
+import field_models
 import numpy as np
 import nutpie
 import pymc as pm
@@ -21,7 +22,9 @@ from threadpoolctl import threadpool_limits
 
 import pymc_zigzag as zz
 
-MODELS = {name.removeprefix("model_"): make for name, make in vars(applied_models).items() if name.startswith("model_")}
+DEFINED = vars(applied_models) | vars(field_models)
+MODELS = {name.removeprefix("model_"): make for name, make in DEFINED.items() if name.startswith("model_")}
+CONVERGED = 1.05  # R-hat; a ratio to a run beyond it is left out of the mean
 QUIET = {
     "cores": 1,
     "var_names": ["theta"],
@@ -75,16 +78,20 @@ def main() -> None:
     ratios = []
     for name, pair in pairs.items():
         mine = ours(pair, options.step, options.draws)
+        if pair.rival is None:
+            print(f"{name}: {mine.rate:.1f} a second (R-hat {mine.r_hat:.3f})", flush=True)
+            continue
         theirs = rival(pair, options.draws)
-        ratios.append(mine.rate / theirs.rate)
+        ratio = mine.rate / theirs.rate
+        ratios += [ratio] * (theirs.r_hat < CONVERGED)
         gap = (abs(mine.means - theirs.means) / np.sqrt(mine.variances + theirs.variances)).max()
         print(
             f"{name}: {mine.rate:.1f} a second (R-hat {mine.r_hat:.3f}), "
-            f"nutpie {theirs.rate:.1f} ({theirs.r_hat:.3f}), {ratios[-1]:.2f} times; "
+            f"nutpie {theirs.rate:.1f} ({theirs.r_hat:.3f}), {ratio:.2f} times; "
             f"means within {gap:.1f} standard errors",
             flush=True,
         )
-    print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f} times nutpie")
+    print(f"Geometric mean: {np.exp(np.log(ratios).mean()):.2f} times nutpie, on {len(ratios)} models")
 
 
 if __name__ == "__main__":

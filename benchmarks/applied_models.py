@@ -24,7 +24,7 @@ ORDERED = pm.distributions.transforms.ordered
 
 class Pair(NamedTuple):
     ours: Callable[[], None]
-    rival: Callable[[], None]  # for nutpie
+    rival: Callable[[], None] | None  # for nutpie, unless it would take hours
 
 
 def report(*parts: TensorLike) -> None:

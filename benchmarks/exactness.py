@@ -1,6 +1,6 @@
 """The default step on hundreds of generated tiny models, against importance sampling from the prior.
 
-    python benchmarks/exactness.py [--first 0] [--count 300] [--draws 5000] [SEED ...]
+    python benchmarks/exactness.py [--first 0] [--count 300] [--draws 5000] [--force MOVE] [--as-if-large] [SEED ...]
 
 Among thousands of comparisons one may fail by chance, so a model that fails is run again, four times as long.
 """
@@ -10,13 +10,18 @@ import logging
 import sys
 from pathlib import Path
 
+import pytest
 from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from sweeping import AS_IF_LARGE, force, set_limits
 from tiny_models.generator import tiny_model
 from tiny_models.judge import Verdict, judge
 
+from pymc_zigzag.sweep.moves.catalogue import MOVES
+
 LONGER = 4
+KINDS = {kind.__name__: kind for kind in MOVES}
 
 
 def report(seed: int, verdict: Verdict) -> None:
@@ -33,7 +38,12 @@ def main() -> int:
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--draws", type=int, default=5000)
+    parser.add_argument("--force", choices=KINDS, action="append", default=[], help="take it wherever it applies")
+    parser.add_argument("--as-if-large", action="store_true", help="lower the sizes at which other methods begin")
     options = parser.parse_args()
+    patch = pytest.MonkeyPatch()
+    force(patch, *(KINDS[name] for name in options.force))
+    set_limits(patch, AS_IF_LARGE if options.as_if_large else {})
     logging.getLogger("pymc").setLevel(logging.ERROR)
     seeds = options.seeds or range(options.first, options.first + options.count)
     repeated = []

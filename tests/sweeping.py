@@ -12,14 +12,37 @@ from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.base import default_point
 from pymc_zigzag.sweep.plan import Plan
 
+# Under these limits a tiny model is respelt, recorded and tuned as a large one is.
+AS_IF_LARGE = {
+    "graph.plan.respelling._FEWEST_CORRELATED": 2,
+    "graph.plan.respelling._LARGE_IF_LEARNT": 4,
+    "graph.plan.respelling._LARGE_IF_KNOWN": 4,
+    "graph.plan.respelling._MANY_SCALES": 4,
+    "graph.plan.matrix_rules._LARGEST_WRITTEN_OUT": 3,
+    "graph.plan.matrix_rules._LARGEST_SPARSE": 3,
+    "graph.plan.expansion._LONGEST_WRITTEN_OUT": 1,
+    "sweep.tape.schedule._SHORTEST_VECTOR": 3,
+    "sweep.tape.program._FEWEST_TERMS": 4,
+    "sweep.moves.collapsed.move._ALWAYS_DENSE": 2,
+    "sweep.moves.collapsed.move._DENSE_PER_COST": 0,
+    "sweep.moves.collapsed.move._LOPSIDED": 1.5,
+    "sweep.moves.collapsed.move._SLOW_SWEEPS": 0,
+    "sweep.moves.collapsed.move._LITTLE_INFORMATION": np.inf,
+}
+
+
+def set_limits(monkeypatch, limits):
+    for name, value in limits.items():
+        monkeypatch.setattr(f"pymc_zigzag.{name}", value)
+
 
 def reading_of(model):
     return read_structure(Search(model))
 
 
 def moves_of(model, *forced):
-    """Each move's kind, as the first word of its class, and its variables."""
-    moves = Plan(reading_of(model).structure, forced).moves.values()
+    """Each move's kind, as the first word of its class, and its variables. One that waits is left out."""
+    moves = [move for move in Plan(reading_of(model).structure, forced).moves.values() if move.calls]
     kinds = [re.findall("[A-Z][a-z]+", type(move).__name__)[0].lower() for move in moves]
     return [(kind, sorted(move.describe().variables)) for kind, move in zip(kinds, moves, strict=True)]
 

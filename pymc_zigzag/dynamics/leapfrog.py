@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numba.core.dispatcher import Dispatcher
+from numpy.typing import ArrayLike
 
 from pymc_zigzag.jit.compiler import Buffer, copy, inline, kernel, shift
 from pymc_zigzag.jit.random import exponential
 from pymc_zigzag.jit.simd import WIDTH, add, aligned_zeros, dot, load, padded, store
+from pymc_zigzag.jit.vectors import inner_product
 
 MAX_ENERGY_ERROR = 1000.0  # beyond which a trajectory has diverged, as in PyMC's NUTS
 _SOUND, _UNSTABLE, _BLOCKED = range(3)  # a run's outcomes; the last means that the density failed
@@ -31,7 +33,7 @@ class LeapfrogScratch(NamedTuple):
 
     size: int
     stride: int  # the size, padded
-    dense: bool
+    dense: int  # so many leading columns of the root are full; the others have only their diagonal
     root: Buffer  # from `pack_root`
     r: Buffer  # the caller draws it; a run leaves it ready for the next
     force: Buffer  # the caller fills it by `density_and_force`; a run keeps it true
@@ -52,11 +54,15 @@ class Run(NamedTuple):
     kinetic: float  # the energy of the momentum that the run leaves
 
 
-def pack_root(root: np.ndarray) -> np.ndarray:
-    """A square root of the metric's inverse: a diagonal one as a vector, a dense one as its columns, then its rows."""
-    rows = root[None] if root.ndim == 1 else np.vstack([root.T, root])
-    packed = aligned_zeros(len(rows) * padded(len(root)))
-    packed.reshape(len(rows), -1)[:, : len(root)] = rows
+def pack_root(root: np.ndarray, rest: ArrayLike = ()) -> np.ndarray:
+    """A square root of the metric's inverse, as its diagonal and then its full columns.
+
+    `root` is the leading columns, or else the leading part of the diagonal. `rest` is the rest of that.
+    """
+    diagonal = np.append(root if root.ndim == 1 else np.zeros(root.shape[1]), rest)
+    rows = diagonal[None] if root.ndim == 1 else np.vstack([diagonal, root.T])
+    packed = aligned_zeros(len(rows) * padded(diagonal.size))
+    packed.reshape(len(rows), -1)[:, : diagonal.size] = rows
     return packed
 
 
@@ -68,7 +74,7 @@ def new_leapfrog_scratch(size: int, packed_root: np.ndarray) -> LeapfrogScratch:
     return LeapfrogScratch(
         size=size,
         stride=stride,
-        dense=packed_root.size > stride,
+        dense=packed_root.size // stride - 1,
         root=packed_root,
         r=r,
         force=force,
@@ -81,14 +87,15 @@ def new_leapfrog_scratch(size: int, packed_root: np.ndarray) -> LeapfrogScratch:
 @kernel
 def _add_root(scratch: LeapfrogScratch, into: Buffer, factor: float, vector: Buffer, transposed: bool) -> None:
     """into += factor * root @ vector, or the same with the root transposed."""
-    size = scratch.size
     stride = scratch.stride
-    if scratch.dense:
-        for j in range(size):
-            add(into, factor * vector[j], shift(scratch.root, (transposed * size + j) * stride), stride)
-    else:
-        for i in range(0, stride, WIDTH):
-            store(into, i, load(into, i) + factor * load(scratch.root, i) * load(vector, i))
+    for j in range(scratch.dense):
+        column = shift(scratch.root, (1 + j) * stride)
+        if transposed:
+            into[j] += factor * inner_product(column, vector, stride)
+        else:
+            add(into, factor * vector[j], column, stride)
+    for i in range(0, stride * (scratch.dense < scratch.size), WIDTH):
+        store(into, i, load(into, i) + factor * load(scratch.root, i) * load(vector, i))
 
 
 @inline

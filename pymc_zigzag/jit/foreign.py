@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from pymc_zigzag.jit.compiler import Intrinsic
 
 SUCCEEDED, FAILED, INTERRUPTED = range(3)
+FORTRAN_ARGUMENTS = 13  # of dgemm, which has most
 
 
 @intrinsic
@@ -36,3 +37,16 @@ def call(_: Context, handle: types.Integer, buffers: types.Type) -> Intrinsic | 
         return builder.icmp_signed("==", status, word(SUCCEEDED))
 
     return types.boolean(types.int64, buffers), generate
+
+
+@intrinsic
+def call_fortran(_: Context, address: types.Integer, arguments: types.CPointer) -> Intrinsic:
+    """Call a C function that takes only pointers, which are in an array of int64. It ignores those that it lacks."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        word = ir.IntType(64)
+        function = builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), [word] * FORTRAN_ARGUMENTS).as_pointer())
+        builder.call(function, [builder.load(builder.gep(args[1], [word(i)])) for i in range(FORTRAN_ARGUMENTS)])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, arguments), generate

@@ -142,6 +142,14 @@ def if_below(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwi
 
 
 @intrinsic
+def if_equal(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
+    """where(a == b, then, otherwise)"""
+    return LANES(*[LANES] * 4), lambda c, builder, s, args: builder.select(
+        builder.fcmp_ordered("==", *args[:2]), *args[2:]
+    )
+
+
+@intrinsic
 def maximum(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     return LANES(LANES, LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered(">", *args), *args)
 

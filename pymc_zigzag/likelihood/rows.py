@@ -5,7 +5,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.errors import TargetError
-from pymc_zigzag.graph.proof.symbolic_matrix import ranks
+from pymc_zigzag.sweep.algebra.linear import ranks
 from pymc_zigzag.targets.algebra import as_rows
 from pymc_zigzag.targets.interior import face_rows
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision, SparsePrecision

@@ -1,5 +1,6 @@
 """One draw: read the point, run some sweeps in one compiled loop, and write the point back."""
 
+import warnings
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.jit.random import new_seed
-from pymc_zigzag.sweep.moves.protocol import LeapfrogReport, Tuning
+from pymc_zigzag.sweep.leapfrog.runner import LeapfrogReport
+from pymc_zigzag.sweep.moves.protocol import Tuning
 from pymc_zigzag.sweep.plan import Plan
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
 
@@ -42,11 +44,11 @@ class Sweeper:
         workspace.target_accept = target_accept
         self._helpers = workspace.useful_helpers(threads)
         self._opening = [call for move in plan.moves.values() for call in move.opening_calls()]
-        self._closing = [*workspace.writing, *(call for move in plan.moves.values() for call in move.closing_calls())]
+        self._closing = [call for move in plan.moves.values() for call in move.closing_calls()] + workspace.writing
         self._checked: SweepState | None = None
         # Compile now, so that worker processes do not each do so.
         sweep = [call for move in plan.moves.values() for call in move.calls]
-        workspace.sequence([*workspace.reading, *self._opening, *sweep, *self._closing])
+        workspace.sequence([*workspace.reading, *self._opening, *sweep, *self._closing]).link()
 
     def _enter(self, point: np.ndarray, rng: np.random.Generator) -> None:
         self._workspace.shared.stream[0] = new_seed(rng)
@@ -64,7 +66,7 @@ class Sweeper:
             if all(settled):
                 break
         learning = {key: tuning for key, tuning in tunings.items() if tuning is not None}
-        return SweepState(SweepTuning.start(self._plan.cost), learning)
+        return SweepState(SweepTuning.start(self._workspace.sweep_cost), learning)
 
     def _can_go_on(self, state: SweepState, tune: bool) -> bool:
         tunings = state.tunings
@@ -72,6 +74,18 @@ class Sweeper:
             return False
         self._checked = state
         return not (tune and any(move.is_lost(tunings.get(key)) for key, move in self._moves.items()))
+
+    def _end_tuning(self, sweeps: SweepTuning) -> None:
+        if sweeps.history:
+            sweeps.close()
+        if (slowest := sweeps.slowest) is not None:
+            sweeps.slowest = None
+            warnings.warn(
+                f"Tuning has ended, and {self._plan.watch.names[slowest.number]} still mixes slowly: expect about "
+                f"{slowest.share:.1%} of its draws to be effective. Check its ESS and R-hat. More `tune` and `draws` "
+                "may be enough. Otherwise spell its part of the model another way, or give it a tighter prior.",
+                stacklevel=1,
+            )
 
     def draw(
         self, point: np.ndarray, state: SweepState | None, rng: np.random.Generator, tune: bool
@@ -84,8 +98,8 @@ class Sweeper:
         self._enter(point, rng)
         if state is None or not self._can_go_on(state, tune):
             state = self._settle()
-        if state.sweeps.history and not tune:
-            state.sweeps.close()
+        if not tune and (state.sweeps.history or state.sweeps.slowest):
+            self._end_tuning(state.sweeps)
         moves = [(move, state.tunings.get(key)) for key, move in self._moves.items()]
         calls = [call for move, tuning in moves for call in move.prepare(tuning, state.sweeps, tune)]
         sweeps = state.sweeps.count(tune)
@@ -101,7 +115,7 @@ class Sweeper:
             report = move.finish(tuning, sweeps, tune)
             events += report.events
             time = max(time, report.time)
-            leapfrog = report.leapfrog or leapfrog
+            leapfrog = leapfrog.then(report.leapfrog) if report.leapfrog else leapfrog
         if tune:
             state.sweeps.observe(self._plan.watch())
         return new, state, DrawReport(log_density, sweeps, events, time, leapfrog)

@@ -19,18 +19,6 @@ def parts(cliques: scipy.sparse.sparray) -> np.ndarray:
     return connected_components(graph, directed=False)[1][: cliques.shape[1]]
 
 
-def _is_diagonal(table: ResidualTable) -> bool:
-    return bool((table.precision[:, ~np.eye(table.width, dtype=bool)] == ZERO).all())
-
-
-def _among(linear: Linear, coordinates: np.ndarray, size: int) -> Linear:
-    """The entries in some columns, which are numbered from 0 in the order given."""
-    number = np.full(size, -1)
-    number[coordinates] = np.arange(coordinates.size)
-    chosen = linear[number[linear.columns] >= 0]
-    return chosen.at(columns=number[chosen.columns])
-
-
 class Conditionals:
     """What a structure's tables say about any subset of its coordinates."""
 
@@ -44,10 +32,17 @@ class Conditionals:
         summands = [self.structure.constraints.faces.astype(bool)]
         for table in self.structure.tables:
             entries = table.residuals[table.residuals.columns != UNIT]
-            height = table.count * (table.width if _is_diagonal(table) else 1)
+            height = table.count * (table.width if table.is_diagonal else 1)
             marks = np.ones(len(entries), bool), (entries.rows % height, entries.columns)
             summands.append(scipy.sparse.csr_array(marks, (height, self.structure.size)))
         return scipy.sparse.vstack(summands, format="csc")
+
+    def among(self, linear: Linear, coordinates: np.ndarray) -> Linear:
+        """The entries in some columns, which are numbered from 0 in the order given."""
+        number = np.full(self.structure.size, -1)
+        number[coordinates] = np.arange(coordinates.size)
+        chosen = linear[number[linear.columns] >= 0]
+        return chosen.at(columns=number[chosen.columns])
 
     def crowding(self, coordinates: np.ndarray) -> float:
         """The multiplications that `precision` would take."""
@@ -55,9 +50,7 @@ class Conditionals:
 
     def only_columns(self, coordinates: np.ndarray) -> np.ndarray | None:
         """For each coordinate, the one column of one table that it stands in. None unless all are of that kind."""
-        by_table = [
-            (table, _among(table.residuals, coordinates, self.structure.size)) for table in self.structure.tables
-        ]
+        by_table = [(table, self.among(table.residuals, coordinates)) for table in self.structure.tables]
         found = [(table, entries) for table, entries in by_table if len(entries)]
         if len(found) != 1:
             return None
@@ -72,7 +65,7 @@ class Conditionals:
         """Φ's diagonal on these coordinates, as the column `UNIT`."""
         summands = []
         for table in self.structure.tables:
-            entries = _among(table.residuals, coordinates, self.structure.size)
+            entries = self.among(table.residuals, coordinates)
             outcome, row = np.divmod(entries.rows, table.count)
             meeting = label(entries.columns, row)
             a, b = pairs(meeting, meeting)
@@ -85,11 +78,11 @@ class Conditionals:
 
     def precision(self, coordinates: np.ndarray) -> Linear:
         """The lower triangle of Φ on these coordinates. The sums over the rows of the data are done here, once."""
-        summands = [part for table in self.structure.tables for part in self._table_precision(table, coordinates)]
+        summands = [part for table in self.structure.tables for part in self.table_precision(table, coordinates)]
         return Linear.join(summands).summed()
 
-    def _table_precision(self, table: ResidualTable, coordinates: np.ndarray) -> list[Linear]:
-        entries = _among(table.residuals, coordinates, self.structure.size)
+    def table_precision(self, table: ResidualTable, coordinates: np.ndarray) -> list[Linear]:
+        entries = self.among(table.residuals, coordinates)
         if not len(entries):
             return []
         outcome, row = np.divmod(entries.rows, table.count)

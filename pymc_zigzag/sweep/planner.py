@@ -16,7 +16,8 @@ Forced = Collection[type[Move]]  # kinds of move that are taken wherever they ap
 
 _OPERATIONS_PER_RESIDUAL = 25  # of a factorisation: about what the rest of a sweep costs
 _FREE_OPERATIONS = 20_000
-_ALONE = 40  # a variable that no other move would take may cost so many times as much
+_DEAR = 8  # one variable's factorisation may cost so many times as much
+_ALONE = 40  # or so many, if no other move is good for it
 _LARGEST_COMPANY = 400  # coordinates
 _SMALL_COMPANY = 128  # up to so many may include the unconstrained ones
 _COMPANY_GROWTH = 1.25  # a larger company may grow by this factor for them
@@ -30,14 +31,30 @@ class Planner:
         residuals = sum(table.count * table.width for table in structure.tables)
         self._budget = _OPERATIONS_PER_RESIDUAL * residuals + _FREE_OPERATIONS
 
-    def choose(self) -> list[Move]:
-        """All moves, in the order of a sweep. Raises `NoPlanError`."""
-        moves = [self._require(self._request(Role.LATENT, groups)) for groups in self._clusters()]
-        moves, free = self._join_small(moves, self._groups(Role.GAUSSIAN))
-        moves += [self._require(self._request(Role.SCORES, [group])) for group in self._groups(Role.SCORES)]
+    def choose(self, is_second_try: bool = False) -> list[Move]:
+        """All moves, in the order of a sweep. Raises `NoPlanError`.
+
+        One move takes the parameters and all unconstrained variables if it is ideal for that, or nothing else served.
+        """
+        free = self._groups(Role.GAUSSIAN)
+        whole = self._request(Role.WHOLE, free)
+        least = Suitability.LAST_RESORT if is_second_try else Suitability.IDEAL
+        if (move := self._best(whole, least)) is not None:
+            return [*self._walled_and_scores([], move.redrawn)[0], move]
+        if is_second_try:
+            raise NoPlanError("no move takes the whole")
+        moves, free = self._walled_and_scores(free, np.zeros(0, int))
         moves += self._unconstrained(free)
-        last = self._best(replace(self._request(Role.PARAMETER, []), earlier=tuple(moves)))
-        return moves if last is None else [*moves, last]
+        for request in self._request(Role.PARAMETER, []), whole:
+            if (move := self._best(replace(request, earlier=tuple(moves)))) is not None:
+                moves.append(move)
+        return moves
+
+    def _walled_and_scores(self, free: list[Group], redrawn: np.ndarray) -> tuple[list[Move], list[Group]]:
+        """Their moves, and the unconstrained variables that none of those has taken in."""
+        clusters = [groups for groups in self._clusters() if not np.isin(coordinates_of(groups), redrawn).all()]
+        moves, free = self._join_small([self._require(self._request(Role.LATENT, c)) for c in clusters], free)
+        return moves + [self._require(self._request(Role.SCORES, [group])) for group in self._groups(Role.SCORES)], free
 
     def _groups(self, role: Role) -> list[Group]:
         return [group for group in self._structure.groups if group.role is role]
@@ -93,6 +110,15 @@ class Planner:
     def _direct(self, groups: list[Group], budget: float) -> Move | None:
         return self._best(self._request(Role.GAUSSIAN, groups, budget), least=Suitability.DIRECT)
 
+    def _dear(self, group: Group) -> Move:
+        """For a variable whose precision is dear to factorise. Other moves take it as if it had walls, far away."""
+        walled = self._request(Role.LATENT, [group])
+        return (
+            self._best(walled, least=Suitability.GOOD)
+            or self._direct([group], _ALONE * self._budget)
+            or self._require(walled)
+        )
+
     def _unconstrained(self, groups: list[Group]) -> list[Move]:
         """As few joint draws as are cheap. A small variable joins each that it can, as an intercept should."""
         if not groups:
@@ -104,9 +130,9 @@ class Planner:
         for seed in reversed(groups):
             if any(seed is group for move in moves for group in move.groups):
                 continue
-            move = self._direct([seed], _ALONE * self._budget)
+            move = self._direct([seed], _DEAR * self._budget)
             if move is None:
-                moves.append(self._require(self._request(Role.LATENT, [seed])))  # as if it had walls, far away
+                moves.append(self._dear(seed))
                 continue
             for other in groups:
                 if other is not seed and len(move.groups) + 1 < len(groups):

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import Recorder, Registers, joined
+from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder, Registers, joined
 from pymc_zigzag.targets.interior import projected_inside
 from pymc_zigzag.targets.target import Region
 
@@ -32,6 +32,7 @@ class Role(Enum):
     LATENT = auto()  # meets walls
     GAUSSIAN = auto()  # meets none
     SCORES = auto()  # factor scores, which the model itself does not have
+    WHOLE = auto()  # of no one variable: the parameters together with all that are `GAUSSIAN`
 
 
 class Group(NamedTuple):
@@ -57,10 +58,16 @@ class ResidualTable:
     count: int
     residuals: Linear
     precision: Registers  # one matrix for all rows, or one for each; a product of two residuals makes it indefinite
+    shared: Registers | None = None  # one matrix, if each row's is known to be a multiple of it
+    is_definite: bool = False  # known to be, wherever the model has a density
 
     @property
     def width(self) -> int:
         return self.precision.shape[-1]
+
+    @property
+    def is_diagonal(self) -> bool:
+        return bool((self.precision[:, ~np.eye(self.width, dtype=bool)] == ZERO).all())
 
     @cached_property
     def kinds(self) -> np.ndarray:
@@ -137,7 +144,7 @@ class Structure:
 
     recorder: Recorder
     parameters: Registers  # inputs
-    parameter_names: tuple[str, ...]
+    parameter_sizes: dict[str, int]  # by name, in their order
     given: Registers  # inputs too: the discrete variables, which other steps move
     groups: list[Group]
     outcomes: np.ndarray  # a label for each coordinate, shared by those that one change of scale should stretch

@@ -21,6 +21,8 @@ class Watch:
         structure = workspace.structure
         recorder = structure.recorder
         places = []
+        self.names: list[str] = []  # of the variable that each quantity belongs to
+        set_names: list[str] = []
         squared = [np.zeros((2, 0), np.int64)]
         for group in structure.groups:
             sets = (
@@ -31,11 +33,15 @@ class Watch:
             if sets.size:
                 sets[0] += squared[-1][0].max(initial=-1) + 1
                 squared.append(sets)
+                set_names += [f"the loadings of {group.name}"] * np.unique(sets[0]).size
             elif group.role is not Role.SCORES:
                 chosen = np.unique(np.linspace(0, group.coordinates.size - 1, _WATCHED).astype(int))
                 places.append(workspace.inputs.size + workspace.layout.place[group.coordinates[chosen]])
+                self.names += [group.name] * chosen.size
         sets, registers = np.concatenate(squared, axis=1)
         places.append(np.flatnonzero(~recorder.needs(registers)[structure.parameters]))
+        owners = [name for name, size in structure.parameter_sizes.items() for _ in range(size)]
+        self.names += [owners[place] for place in places[-1]] + set_names
         self._workspace = workspace
         self._places = np.concatenate(places)
         self._sets = sets

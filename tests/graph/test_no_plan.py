@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from sweeping import reading_of
+from sweeping import reading_of, set_limits
 
 import pymc_zigzag as zz
 from pymc_zigzag.graph.plan import region, tables
@@ -58,24 +58,20 @@ def switched_walls():
     wall((z > 0) | pt.eq(pm.Bernoulli("free", 0.3), 1))
 
 
+def moving_wall():
+    """On a variable that is in two residuals, which the collapsed move cannot take."""
+    shared = pm.Normal("shared")
+    pm.Normal("seen", shared, observed=1.0)
+    wall(shared > heavy("limit") - 5)
+
+
 def related(mean=0.0):
     zz.MultivariateProbit("y", mean, np.eye(1), rowcov=KINSHIP, observed=Y[:, None])
 
 
 # The words, the model, and the limits that are lowered so that a tiny model meets them.
 REASONS = {
-    "pass through `i0`": (lambda: probit(pt.i0(pm.Normal("m"))), {}),
-    "a variable serves as an index": (lambda: probit(heavy(shape=2)[pm.Bernoulli("k", 0.5)]), {}),
     "a sparse matrix or a varying shape": (lambda: probit(pt.exp(pt.arange(pm.Poisson("n", 2) + 1.0)).sum()), {}),
-    "may not be symmetric": (lambda: probit(pt.linalg.inv(heavy(shape=(2, 2)) + np.eye(2)).sum()), {}),
-    "order 12 has to be factorised": (
-        lambda: probit(pt.linalg.cholesky(pt.exp(-abs(X[:, None] - X) * pm.Gamma("g", 2, 2))).sum(1)),
-        {"graph.plan.scalar_rules._LARGEST_MATRIX": 5},
-    ),
-    "two large matrices": (
-        lambda: probit(heavy(shape=(12, 2)) @ heavy("s", 2)),
-        {"graph.plan.expansion._MOST_PRODUCTS": 5},
-    ),
     "which constraints of wall are in force": (switched_walls, {}),
     "a constraint jumps": (lambda: wall(latents() > pt.floor(heavy())), {}),
     "two bounds on one side": (lambda: wall(((z := latents()) > 0) & (z > heavy())), {}),
@@ -91,7 +87,7 @@ REASONS = {
     "a large covariance joins all the rows": (related, {"graph.plan.tables._MOST_ENTRIES": 5}),
     "too large to write out": (related, {"sweep.moves.joint.move.MOST_PRODUCTS": 5}),
     "many parameters of their own": (
-        lambda: related(heavy(shape=(12, 1))),
+        lambda: (related(heavy(shape=(12, 1))), moving_wall()),
         {
             "sweep.moves.joint.move._ALWAYS_HARMONIC": 0,
             "sweep.moves.joint.move._LARGEST_HARMONIC": 0,
@@ -103,8 +99,10 @@ REASONS = {
         lambda: zz.MultivariateProbit("y", 0, pt.outer(w := heavy(shape=4), w) + np.eye(4), observed=np.eye(8, 4)),
         {"sweep.conditionals.Conditionals.crowding": lambda *_: np.inf},
     ),
-    "too many parameters": (lambda: probit(heavy() * X), {"sweep.moves.parameters.statistics._MOST_TERMS": 1}),
-    "no statistics sum up": (lambda: probit(heavy() * X), {"sweep.moves.parameters.move._LONGEST_TAPE": 1}),
+    "too many parameters": (
+        lambda: (probit(heavy() * X), moving_wall()),
+        {"sweep.moves.parameters.statistics._MOST_TERMS": 1},
+    ),
     "too large to record": (lambda: probit(heavy() * X), {"sweep.algebra.recorder._MOST_REGISTERS": 8}),
 }
 
@@ -113,8 +111,7 @@ REASONS = {
 def test_a_reason(monkeypatch, words):
     build, limits = REASONS[words]
     build()
-    for name, value in limits.items():
-        monkeypatch.setattr(f"pymc_zigzag.{name}", value)
+    set_limits(monkeypatch, limits)
     [move] = zz.explain().plan
     assert move.kernel == "split HMC" and words in move.detail
 

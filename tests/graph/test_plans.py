@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from sweeping import log_density, moves_of, reading_of, start_of
+from sweeping import AS_IF_LARGE, log_density, moves_of, reading_of, set_limits, start_of
 
 import pymc_zigzag as zz
 from pymc_zigzag.sweep.plan import Plan
@@ -101,6 +101,12 @@ PRIORS = {
     "Dirichlet": lambda: pm.Dirichlet("p", [2, 3]),
     "NormalMixture": lambda: pm.NormalMixture("p", [0.3, 0.7], [0, 0], [0.1, 2], shape=2),
     "TruncatedNormal": lambda: pt.log(pm.TruncatedNormal("p", pm.Normal("m"), 1, lower=0, shape=2)),
+    "Uniform": lambda: pm.Uniform("p", -pm.Gamma("a", 4, 2), 3, shape=2),
+    "VonMises": lambda: pm.VonMises("p", 0.3, pm.Gamma("a", 4, 2), shape=2),
+    "Interpolated": lambda: pm.Interpolated("p", np.linspace(0, 1, 9), np.arange(1.0, 10), shape=2),
+    "Truncated": lambda: pm.Truncated("p", pm.Gamma.dist(2, pm.Gamma("a", 4, 2)), upper=4, shape=2),
+    "GARCH11": lambda: pm.GARCH11("p", pm.Gamma("a", 4, 2), 0.2, 0.3, 1.0, steps=3)[2:],
+    "copula": lambda: pt.erfcinv(2 * pm.Beta("p", 2, 3, shape=2)),
     "horseshoe": lambda: pm.Normal("p", shape=2) * pm.HalfCauchy("l", 1, shape=2),
     "spike and slab": lambda: pm.Normal("p", shape=2) * pm.Bernoulli("on", 0.6, shape=2),
 }
@@ -109,6 +115,7 @@ PRIORS = {
 @pytest.mark.parametrize("prior", PRIORS)
 def test_any_prior(model, prior):
     zz.Threshold("y", pm.Normal("z", X @ PRIORS[prior]()), observed=Y[:, 0])
+    assert moves_of(model)[0] == ("coordinatewise", ["z"])
     assert_true_density(model)
 
 
@@ -143,10 +150,15 @@ def test_non_centred_correlated_rows(model):
     assert_true_density(model)
 
 
-def test_a_multiple_of_a_large_covariance_is_not_factorised_again(model):
+@pytest.mark.parametrize(
+    ("kernel", "move"),
+    [(lambda distance: 1 / (1 + distance), "harmonic"), (lambda distance: np.exp(-distance), "coordinatewise")],
+    ids=["dense inverse", "banded inverse"],
+)
+def test_a_multiple_of_a_large_covariance_is_not_factorised_again(model, kernel, move):
     t = np.arange(150) / 15
-    zz.MultivariateProbit("y", 0, pm.HalfNormal("s") ** 2 * np.exp(-abs(t[:, None] - t)), observed=np.sin(t) > 0)
-    assert moves_of(model) == [("harmonic", ["y_latent"]), ("leapfrog", ["s"])]
+    zz.MultivariateProbit("y", 0, pm.HalfNormal("s") ** 2 * kernel(abs(t[:, None] - t)), observed=np.sin(t) > 0)
+    assert moves_of(model) == [(move, ["y_latent"]), ("leapfrog", ["s"])]
     assert_true_density(model)
 
 
@@ -159,10 +171,12 @@ def test_rows_with_their_own_covariances_and_correlated_rows(model):
     assert_true_density(model)
 
 
-def test_parameters_by_group(model):
+def test_parameters_by_group(model, monkeypatch):
     """Many heavy-tailed effects split the rows, rather than each have a statistic over all of them."""
     group = np.arange(480) // 8
     zz.Threshold("y", pm.Normal("z", pm.StudentT("e", nu=4, shape=60)[group]), observed=RNG.random(480) < 0.5)
+    assert moves_of(model) == [("collapsed", ["e"])]
+    monkeypatch.setattr("pymc_zigzag.sweep.moves.collapsed.advice._FEW_VARIABLES", 0)
     assert Plan(reading_of(model).structure).moves["parameters 0"].summary.lengths.sum() < 10 * group.size
     assert_true_density(model)
 
@@ -172,4 +186,85 @@ def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     mean = X @ pm.Normal("b", shape=(2, 3)) + pm.HalfNormal("s") * pm.Normal("e", shape=(12, 3))[PERSON]
     zz.MultivariateProbit("y", mean, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
     assert np.bincount(Plan(reading_of(model).structure).workspace.layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
+    assert_true_density(model)
+
+
+def heavy(name="t", shape=()):
+    return pm.StudentT(name, nu=5, mu=0.5, shape=shape)
+
+
+UNKNOWN = {
+    "a Bessel function": lambda: pt.i0(heavy()),
+    "a variable as an index": lambda: heavy(shape=2)[pm.Bernoulli("k", 0.5)],
+    "a general inverse": lambda: pt.linalg.inv(heavy(shape=(2, 2)) + 3 * np.eye(2)).sum(),
+    "an incomplete gamma function": lambda: pt.gammainc(2.0, pt.exp(heavy())),
+}
+
+
+@pytest.mark.parametrize("operation", UNKNOWN)
+def test_an_unknown_operation_leaves_the_other_moves_as_they_are(model, operation):
+    zz.Threshold("y", pm.Normal("z", UNKNOWN[operation]() + X @ pm.Normal("b", shape=2)), observed=Y[:, 0])
+    assert moves_of(model) == [("coordinatewise", ["z"]), ("gaussian", ["b"]), ("leapfrog", ["t"])]
+    assert_true_density(model)
+
+
+def process(size, **options):
+    cov = pm.HalfNormal("height") ** 2 * pm.gp.cov.Matern32(1, pm.LogNormal("length"))
+    return pm.gp.Latent(cov_func=cov).prior("f", np.arange(size)[:, None] / 5, **options)
+
+
+def rows(count, width):
+    return np.random.default_rng(1).normal(size=(count, width))
+
+
+def probit(mean, count, sd=1.0):
+    zz.Threshold("y", pm.Normal("z", mean, sd, shape=count), observed=rows(count, 1)[:, 0] > 0)
+
+
+KINDS = {
+    "a whitened process": (lambda: probit(process(40), 40), "integrated"),
+    "a centred process": (lambda: probit(process(40, reparameterize=False), 40), "integrated"),
+    "a horseshoe": (
+        lambda: probit(rows(30, 120) @ pm.Normal("b", 0, pm.HalfCauchy("l", 1, shape=120)), 30),
+        "collapsed",
+    ),
+    "Student-t latents": (lambda: probit(pm.Normal("m"), 120, pm.Gamma("w", 2, 2, shape=120) ** -0.5), "collapsed"),
+    "a plain regression": (lambda: probit(rows(300, 3) @ pm.Normal("b", shape=3), 300), "collapsed"),
+    "many correlations": (
+        lambda: zz.MultivariateProbit("y", 0, chol=zz.CorrelationFactor("r", 15), observed=rows(20, 15) > 0),
+        "collapsed",
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_where_one_move_takes_the_parameters_and_the_effects(model, kind):
+    build, move = KINDS[kind]
+    build()
+    assert moves_of(model)[-1][0] == move
+    assert_true_density(model)
+
+
+def correlated_effects():
+    effects = pm.Normal("e", shape=(12, 2)) @ (pm.HalfNormal("s", shape=(2, 1)) * zz.CorrelationFactor("r", 2)).T
+    return (effects[PERSON] * X).sum(1)
+
+
+RESPELT = {
+    "correlated effects": correlated_effects,
+    "a learnt covariance": lambda: pm.MvNormal("e", 1.0, pt.exp(-abs(SITE[:7, None] - SITE[:7]) / pm.Gamma("g", 2, 2)))[
+        SITE
+    ],
+    "a known one": lambda: pm.MvNormal("e", pm.Normal("m"), pm.HalfNormal("s") ** 2 * (1 + np.eye(7)))[SITE],
+    "scales of their own": lambda: pm.Normal("e", 0.3, pm.HalfNormal("s", shape=7))[SITE],
+}
+
+
+@pytest.mark.parametrize("effects", RESPELT)
+def test_a_respelt_variable_keeps_its_density_and_its_place_in_the_trace(model, effects, monkeypatch):
+    zz.Threshold("y", pm.Normal("z", RESPELT[effects]()), observed=Y[:, 0])
+    set_limits(monkeypatch, AS_IF_LARGE)
+    reading = reading_of(model)
+    [respelt] = [unknown for unknown in reading.parameters + reading.block if unknown.name == "e"]
+    assert respelt.own is not respelt.value
     assert_true_density(model)

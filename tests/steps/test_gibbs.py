@@ -143,14 +143,36 @@ def test_data_in_raw_units(model, unit):
 
 
 def test_split_hmc_takes_a_model_without_a_plan(model, caplog):
-    pm.Normal("y", pm.HalfNormal("x", shape=3) + pt.arcsinh(pm.Normal("m")), observed=[1.0, 2, 0])
+    x, m = pm.HalfNormal("x", shape=3), pm.StudentT("m", nu=4)
+    pm.Normal("y", x + pt.exp(m * pt.arange(pm.Poisson("n", 2))).sum(), observed=[1.0, 2, 0])
     with caplog.at_level(logging.INFO, "pymc.zigzag"):
         step = zz.ZigzagGibbs()
-    assert "split HMC" in caplog.text and "arcsinh" in caplog.text
+    assert "split HMC" in caplog.text and "varying shape" in caplog.text
     assert zz.explain().plan[0].kernel == "split HMC"
     point, [stats] = step.step(start_of(model))
     assert {value.name for value in step.vars} == {"x_log__", "m"}
     np.testing.assert_allclose(stats["model_logp"], log_density(model, point))
+
+
+def test_a_quantity_that_tuning_leaves_slow_is_named(model, monkeypatch):
+    monkeypatch.setattr("pymc_zigzag.sweep.sweep_tuning.MOST_SWEEPS", 2)
+    pm.HalfNormal("quick")
+    effects = pm.Normal("effects", 0, pm.HalfNormal("spread", 0.02), shape=60)
+    pm.Poisson("counts", pt.exp(effects), observed=np.ones(60, int))
+    with pytest.warns(UserWarning, match="spread still mixes slowly") as caught:
+        chain(zz.ZigzagGibbs(), start_of(model), 3, tune=400)
+    assert sum("slowly" in str(warning.message) for warning in caught) == 2  # once in each chain
+
+
+def test_a_ridge_that_only_kinks_confine(model):
+    """The data see only the sum of the slopes, and their prior has no curvature."""
+    x = np.random.default_rng(0).normal(size=250)
+    zz.Threshold("y", pm.Normal("z", x * pm.Laplace("b", 0, 1, shape=2).sum()), observed=x + np.roll(x, 1) > 0)
+    total = np.linspace(0.4, 1.8, 400)
+    density = log_ndtr(np.sign(x + np.roll(x, 1)) * x * total[:, None]).sum(1) + np.log1p(total) - total
+    drawn = chain(zz.ZigzagGibbs(), start_of(model), 600, tune=300)["b"].sum(-1)
+    assert_mean(drawn[..., None], [np.average(total, weights=np.exp(density - density.max()))])
+    assert np.corrcoef(drawn.ravel()[1:], drawn.ravel()[:-1])[0, 1] < 0.5
 
 
 def test_an_improper_posterior_is_refused(model):

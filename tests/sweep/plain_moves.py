@@ -140,3 +140,61 @@ def leapfrog_on_sums(workspace, change, inputs, u, step, time, stream):
         theta, u, growth = drifted(theta, u, time / steps * r)
         r, log_jacobian = r + time / steps / 2 * force(theta, u), log_jacobian + growth
     return theta, u, r @ r / 2 - log_density(theta, u, log_jacobian) - before
+
+
+def collapsed_leapfrog(workspace, places, latents, step, time, stream):
+    """One stable run under a unit metric, on these places of the state. The `latents` keep their quantiles.
+
+    Return the inputs, u and the error in the energy.
+    """
+    count = workspace.inputs.size
+
+    def walk(x, shares=None):
+        """Find the quantiles, or else place the latents at them. The log density is that of x and the quantiles."""
+        state = workspace.state.copy()
+        state[places] = x
+        dense, u = Dense(workspace, state[:count]), state[count:][workspace.layout.place]
+        mean, precision, *_ = dense.conditional(u, latents)
+        factor, innovations, found, logs = np.linalg.cholesky(np.linalg.inv(precision)), [], [], 0.0
+        for k, i in enumerate(latents):
+            centre, sd = mean[k] + factor[k, :k] @ innovations, factor[k, k]
+            low, high = special.ndtr((np.array([dense.lower[i], dense.upper[i]]) - centre) / sd)
+            innovation = (u[i] - centre) / sd if shares is None else special.ndtri(low + shares[k] * (high - low))
+            u[i] = centre + sd * innovation
+            innovations.append(innovation)
+            found.append((special.ndtr(innovation) - low) / (high - low))
+            logs += math.log(sd * (high - low)) + innovation**2 / 2
+        return dense.log_density(u) + logs, found, state[:count], u
+
+    x, r = workspace.state[places], normals(stream, places.size)
+    stream.uniform()
+    density, shares, *_ = walk(x)
+    before, steps = r @ r / 2 - density, math.ceil(time / step)
+    for _ in range(steps):
+        r = r + time / steps / 2 * slopes_of(lambda x: walk(x, shares)[0], x)
+        x = x + time / steps * r
+        r = r + time / steps / 2 * slopes_of(lambda x: walk(x, shares)[0], x)
+    density, _, inputs, u = walk(x, shares)
+    return inputs, u, r @ r / 2 - density - before
+
+
+def integrated_metropolis(workspace, inputs, u, block, root, relaxation, stream):
+    """Move `inputs` and `u`, and return whether the proposal was accepted."""
+
+    def marginal(theta):
+        dense, at_mean = Dense(workspace, np.r_[theta, inputs[theta.size :]]), u.copy()
+        at_mean[block], precision, *_ = dense.conditional(u, block)
+        factor = np.linalg.cholesky(precision)
+        return dense.log_density(at_mean) - np.log(factor.diagonal()).sum(), at_mean[block], factor
+
+    theta = inputs[: len(root)]
+    density, mean, factor = marginal(theta)
+    white, direction = factor.T @ (u[block] - mean), normals(stream, theta.size)
+    proposed = theta + (0.5 + stream.uniform()) * root @ direction / np.linalg.norm(direction)
+    is_accepted = math.log(stream.uniform()) < marginal(proposed)[0] - density
+    if is_accepted:
+        theta[:] = proposed
+    _, mean, factor = marginal(theta)
+    white = relaxation * white + math.sqrt(1 - relaxation**2) * normals(stream, block.size)
+    u[block] = mean + np.linalg.solve(factor.T, white)
+    return is_accepted

@@ -1,16 +1,14 @@
-"""SparseRuns, the sparse factor, the tape and the colouring, against dense NumPy."""
+"""SparseRuns, the sparse factor and the colouring, against dense NumPy."""
 
 import numba
 import numpy as np
-import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pymc_zigzag.jit.compiler import _OPTIONS, _EntryCompiler, raw
-from pymc_zigzag.sweep.algebra import cholesky, tape
+from pymc_zigzag.sweep.algebra import cholesky
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import NUMPY, Recorder
 from pymc_zigzag.sweep.algebra.sparse_runs import SCATTERED, Weights, add_product, cut_runs
 from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 
@@ -31,14 +29,8 @@ def solve(factor, vector):
     return is_definite
 
 
-@compiled
-def differentiate(recorded, inputs, outputs, weights, gradient):
-    tape.run_forward(raw(recorded), raw(inputs), raw(outputs))
-    tape.run_backward(raw(recorded), raw(weights), raw(gradient))
-
-
 @given(seeds)
-def test_strips_multiply_as_the_matrix_does(seed):
+def test_runs_multiply_as_the_matrix_does(seed):
     rng, size = np.random.default_rng(seed), 400
     parts = [Linear.of(*rng.integers(size, size=(2, 50)), rng.integers(1, 4, 50), rng.normal(size=50))]
     for down, across in [(1, 0), (0, 1), (1, 1)] * 3:
@@ -77,32 +69,6 @@ def test_an_intercept_is_eliminated_after_its_groups():
     factor = cholesky.analyse(2001, np.r_[0, groups, groups], np.r_[0, groups, 0 * groups], np.inf)
     assert factor.values.size == 4001
     assert cholesky.analyse(200, *np.tril_indices(200), 1e5) is None
-
-
-@pytest.mark.parametrize("operation", sorted(NUMPY))
-def test_each_operation_and_its_slopes(operation):
-    x = np.array([0.3, 1.7, 30.0, -0.45, -2.2])[
-        : 3 if operation in (tape.LOG, tape.LOG1P, tape.SQRT, tape.POWER) else 5
-    ]
-    x = x + 0.01 * (operation == tape.FLOOR)
-    y = np.linspace(0.6, 1.4, x.size)
-    recorder = Recorder()
-    inputs = recorder.inputs(2 * x.size)
-    recorded = recorder.finish(inputs, recorder.apply(operation, *inputs.reshape(2, -1)))
-    outputs, gradient, function = np.zeros(x.size), np.zeros(inputs.size), NUMPY[operation]
-    differentiate(recorded, np.r_[x, y], outputs, np.ones(x.size), gradient)
-    np.testing.assert_allclose(outputs, function(x, y), rtol=1e-11)
-    slopes = [(1.0 * function(x + a, y + b) - function(x - a, y - b)) / 2e-6 for a, b in ((1e-6, 0), (0, 1e-6))]
-    np.testing.assert_allclose(gradient, np.concatenate(slopes), rtol=1e-6, atol=1e-8)
-
-
-def test_the_branch_not_taken_does_not_spoil_the_gradient():
-    recorder = Recorder()
-    x = recorder.inputs(1)
-    root = recorder.apply(tape.KEEP, recorder.apply(tape.SQRT, x), recorder.apply(tape.LESS, 0, x))
-    recorded, output, gradient = recorder.finish(x, recorder.apply(tape.ADD, root, x)), np.zeros(1), np.zeros(1)
-    differentiate(recorded, -np.ones(1), output, np.ones(1), gradient)
-    assert (output, gradient) == (-1, 1)
 
 
 @given(seeds)

@@ -1,6 +1,7 @@
 """Long runs on tiny models. `benchmarks/exactness.py` runs hundreds more."""
 
 import pytest
+from sweeping import AS_IF_LARGE, set_limits
 from tiny_models import means, noises, outcomes
 from tiny_models.generator import tiny_model
 from tiny_models.judge import MOST_ERRORS, judge
@@ -43,6 +44,23 @@ def test_a_model_that_needs_care(name):
 @pytest.mark.parametrize("seed", [0, 5, 9, 11, 20])
 def test_a_generated_model(seed):
     verdict = judge(tiny_model(seed), 3000)
+    assert verdict.passed, verdict
+
+
+LARGE = {
+    "centred tastes": tiny_model(1, (7, 1), [means.tastes], noises.unit, outcomes.binary, "own"),
+    "whitened curve": tiny_model(2, (8, 1), [means.curve], noises.unit, outcomes.binary, "own"),
+    "whitened coefficients": tiny_model(2, (8, 1), [means.shrunk], noises.unit, outcomes.binary, "own"),
+    "whitened kin": tiny_model(1, (6, 2), [means.kin, means.exotic], noises.unit, outcomes.binary, "own"),
+    "weighted rows": tiny_model(427),
+    "censored rows": tiny_model(1, (6, 3), [means.slopes], noises.correlated, outcomes.censored, "ours"),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_a_model_that_is_taken_for_a_large_one(name, monkeypatch):
+    set_limits(monkeypatch, AS_IF_LARGE)
+    verdict = judge(LARGE[name], 4000)
     assert verdict.passed, verdict
 
 

@@ -14,8 +14,10 @@ from tiny_models.judge import declared, judge
 
 from pymc_zigzag.sweep.chain import Sweeper
 from pymc_zigzag.sweep.moves.catalogue import MOVES
+from pymc_zigzag.sweep.moves.collapsed.move import CollapsedLeapfrog
 from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
 from pymc_zigzag.sweep.moves.gaussian.move import GaussianDraw, ScoreDraw
+from pymc_zigzag.sweep.moves.integrated.move import IntegratedMetropolis
 from pymc_zigzag.sweep.moves.joint.move import HarmonicMove, ZigzagMove
 from pymc_zigzag.sweep.moves.parameters.move import LeapfrogOnSums
 from pymc_zigzag.sweep.moves.sequential.move import SequentialDraws
@@ -26,6 +28,10 @@ ORDINAL = tiny_model(6, (6, 2), [means.groups, means.intercept], noises.correlat
 CHOICE = tiny_model(2, (6, 3), [means.slopes], noises.scaled, outcomes.choice, "own")
 FACTOR = tiny_model(3, (6, 4), [means.intercept], noises.factors, outcomes.binary, "ours")
 RELATED = tiny_model(1, (6, 2), [means.intercept], noises.related, outcomes.binary, "ours")
+HEAVY = tiny_model(4, (6, 3), [means.slopes], noises.heavy, outcomes.binary, "own")
+SHRUNK = tiny_model(5, (8, 1), [means.shrunk], noises.uneven, outcomes.ordinal, "own")
+CURVE = tiny_model(7, (8, 1), [means.curve, means.intercept], noises.unit, outcomes.binary, "own")
+GROUPS = tiny_model(6, (6, 2), [means.groups], noises.correlated, outcomes.binary, "ours")
 MODELS = {
     GaussianDraw: [ORDINAL],
     ScoreDraw: [FACTOR],
@@ -34,6 +40,8 @@ MODELS = {
     HarmonicMove: [CHOICE, ORDINAL],
     ZigzagMove: [CHOICE, ORDINAL],
     LeapfrogOnSums: [ORDINAL, FACTOR, CHOICE],
+    CollapsedLeapfrog: [ORDINAL, HEAVY, SHRUNK, FACTOR],
+    IntegratedMetropolis: [CURVE, GROUPS],
 }
 
 
@@ -138,6 +146,38 @@ def test_leapfrog_on_sums():
         assert move.inputs.size
         loadings += move._change.loadings.nnz
     assert loadings
+
+
+def test_collapsed_leapfrog():
+    for s in settings(CollapsedLeapfrog):
+        parts = s.move._parts
+        [runner] = parts.runners
+        [(table, own)] = [pair for pair in zip(s.workspace.structure.tables, s.move._latents, strict=True) if pair[1]]
+        latents = own.entries.columns[np.argsort(own.entries.rows)]
+        inputs, u, error = plain_moves.collapsed_leapfrog(s.workspace, runner._places, latents, 0.02, 0.06, s.stream)
+        tuning = s.move.begin()
+        tuning.runs[0].leapfrog.draws = 0  # so the metric stays the identity
+        s.move.prepare(tuning, SweepTuning(2, 1), tune=False)
+        ours = s.run(parts.runs + parts.restoring, step=0.02, time=0.06, jitter=0.0)
+        fresh = latents if table.is_diagonal else latents[-table.count :]
+        assert_same(np.delete(ours, fresh), np.delete(u, fresh))
+        assert (abs(ours - u)[fresh] > 1e-6).all()
+        assert_same(s.workspace.state[: inputs.size], inputs)
+        assert_same(s.move.finish(tuning, 1, tune=False).leapfrog.error, error)
+
+
+def test_integrated_metropolis():
+    verdicts = set()
+    for s in settings(IntegratedMetropolis):
+        tuning = s.move.begin()
+        tuning.root = 1.5 * np.tri(len(tuning.root)) / len(tuning.root)
+        for _ in range(12):
+            calls = s.move.prepare(tuning, SweepTuning(2, 1), tune=False)
+            arguments = s.inputs, s.u, s.move.coordinates, tuning.root, -0.6, s.stream
+            verdicts.add(plain_moves.integrated_metropolis(s.workspace, *arguments))
+            assert_same(s.run(calls, relaxation=-0.6), s.u)
+            assert_same(s.workspace.state[: s.inputs.size], s.inputs)
+    assert verdicts == {True, False}
 
 
 @pytest.mark.slow

@@ -56,10 +56,22 @@ def shrunk(world, design):
     local = world.variable("local", design.pick(SCALES), (6, 1))
     scale = world.variable("overall", "half-normal") * local
     if design.pick([True, False]):
-        return 0.5 * design.covariates(6) @ (scale * world.variable("raw", "standard", (6, 1)))
-    return (
-        0.5 * design.covariates(6) @ (scale / world.math.sqrt(1 + scale**2) * world.variable("raw", "standard", (6, 1)))
-    )
+        scale = scale / world.math.sqrt(1 + scale**2)
+    if design.pick([True, False, False]):
+        return 0.5 * design.covariates(6) @ world.normal("shrunk", 0.2, 0.2 + scale, (6, 1))
+    return 0.5 * design.covariates(6) @ (scale * world.variable("raw", "standard", (6, 1)))
+
+
+def tastes(world, design):
+    """Correlated intercepts and slopes, by group."""
+    factor = world.variable("taste_sd", design.pick(SCALES), (2, 1)) * world.correlation_factor("taste_R", 2)
+    effects = world.variable("tastes", "standard", (3, 2)) @ factor.mT
+    return (effects[..., np.arange(design.rows) % 3, :] * design.covariates(2)) @ np.ones((2, 1))
+
+
+def exotic(world, design):
+    """Through an operation that the tape does not know."""
+    return world.math.log(world.math.i0(world.variable("bessel", "gamma", (1, design.columns)))) * design.covariates(1)
 
 
 def curve(world, design):
@@ -106,3 +118,4 @@ def saturating(world, design):
 
 
 TERMS = [intercept, slopes, slopes, rising, groups, groups, bilinear, switched, shrunk, curve, kin, frailty, saturating]
+TERMS += [tastes, exotic]

@@ -7,9 +7,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.proof.prover import Guard, Proof, Wall
-from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, ranks, require_fits
+from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, require_fits
 from pymc_zigzag.graph.proof.symbolic_vector import NO_ATOM, Values
 from pymc_zigzag.graph.tensors.ops import real, take
+from pymc_zigzag.sweep.algebra.linear import ranks
 
 
 class Walls(NamedTuple):

@@ -13,9 +13,10 @@ from pymc_zigzag.graph.blocks.constraints import Walls, pick
 from pymc_zigzag.graph.blocks.precision import gather_energy
 from pymc_zigzag.graph.model.gaussian_rvs import Gaussian
 from pymc_zigzag.graph.proof.prover import Proof
-from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError, components, ranks
+from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError, components
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors.ops import Shape, real, take
+from pymc_zigzag.sweep.algebra.linear import ranks
 from pymc_zigzag.targets.precision import (
     SPARSITY,
     KroneckerPrecision,

@@ -57,6 +57,7 @@ class Factor(NamedTuple):
 
     matrix: Variable
     half_log_det: Variable
+    shared: Variable | None = None  # one matrix, if each of the batch is known to be a multiple of it
 
 
 class Gaussian(NamedTuple):
@@ -117,6 +118,24 @@ def _unbatch(facts: Facts, matrices: Variable) -> Variable:
     return matrices
 
 
+def _without_row_scales(facts: Facts, matrices: Variable) -> tuple[Variable, Variable] | None:
+    """One matrix and a number for each row, if the matrices are their product, as those of Student's t are."""
+    name = kind(matrices)
+    if matrices.ndim < 3 or name not in ("Mul", "TrueDiv") or len(matrices.owner.inputs) != 2:
+        return None
+    first, second = matrices.owner.inputs
+    for matrix, scales in [(first, second), (second, first)][: 2 if name == "Mul" else 1]:
+        shared = _unbatch(facts, matrix)
+        if facts.shape(scales)[-2:] == (1, 1) and facts.shape(shared) == facts.shape(matrices)[-2:]:
+            return shared, real(scales) if name == "Mul" else 1 / real(scales)
+    return None
+
+
+def _weighted(facts: Facts, shared: Factor, weights: Variable) -> Factor:
+    order = facts.shape(shared.matrix)[-1]
+    return Factor(shared.matrix * weights, shared.half_log_det + order / 2 * pt.log(weights[..., 0, 0]), shared.matrix)
+
+
 def _identity(facts: Facts, like: Variable) -> Variable:
     return real(np.eye(facts.shape(like)[-1]))
 
@@ -127,6 +146,9 @@ def _log_diagonal(facts: Facts, matrix: Variable) -> Variable:
 
 def _from_chol(facts: Facts, chol: Variable) -> Factor:
     """The precision whose covariance has this lower Cholesky factor."""
+    if (scaled := _without_row_scales(facts, chol)) is not None:
+        shared, scales = scaled
+        return _weighted(facts, _from_chol(facts, shared), 1 / scales**2)
     root = pt.linalg.solve_triangular(real(chol), _identity(facts, chol), lower=True)
     return Factor(root.mT @ root, -_log_diagonal(facts, real(chol)))
 
@@ -135,6 +157,9 @@ def _from_cov(facts: Facts, cov: Variable) -> Factor:
     """The precision of a covariance. PyMC keeps only that, but its graph shows a factor or precision that was given."""
     name = kind(cov)
     inputs = cov.owner.inputs if cov.owner else []
+    if (scaled := _without_row_scales(facts, cov)) is not None:
+        shared, scales = scaled
+        return _weighted(facts, _from_cov(facts, shared), 1 / scales)
     if name == "MatrixInverse":
         tau = real(inputs[0])
         return Factor((tau + tau.mT) / 2, _log_diagonal(facts, pt.linalg.cholesky(tau)))

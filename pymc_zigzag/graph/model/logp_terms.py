@@ -1,5 +1,6 @@
 """A model's log density, term by term, with the variables of a block in the space of our choice."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -170,6 +171,30 @@ class ModelTerms:
         """A draw of the variable given its parents, from their value variables and from random generators."""
         rv = self.model[unknown.name]
         return self.from_values([self._in_own_space(rv.owner.clone().outputs[rv.index])])[0]
+
+    @property
+    def own_terms(self) -> list[Term]:
+        """As functions of each variable's `own`, and without Jacobians."""
+        return self._terms
+
+    def parameters_of(self, unknown: Unknown) -> list[Variable]:
+        """The inputs of its distribution that are tensors, after its generator and its size."""
+        return [self._in_own_space(tensor) for tensor in self.model[unknown.name].owner.inputs[2:]]
+
+    def law_of(self, unknown: Unknown) -> Law | None:
+        node = self.model[unknown.name].owner
+        law = gaussian_law(node.op, *node.inputs)
+        return None if law is None else Law(*(None if part is None else self._in_own_space(part) for part in law))
+
+    def respelt(self, unknown: Unknown, prior: Term, replacements: dict[Variable, Variable]) -> "ModelTerms":
+        """A copy in which a variable has a new `own`, with this prior. `replacements` write the other terms in it."""
+        self.facts.stand_in(unknown.own, unknown.backward, always=False)
+        others = View([], [], [term for term in self._terms if term.name != unknown.name], [], [])
+        memo = dict(replacements)
+        twin = copy.copy(self)
+        twin.unknowns = [*(other for other in self.unknowns if other.name != unknown.name), unknown]
+        twin._terms = [*others.map(lambda graph: rebuild([graph], memo)[0]).terms, prior]
+        return twin
 
     def _substitution(self, kept: Sequence[Variable]) -> dict[Variable, Variable]:
         """A memo that writes each placeholder, all but those `kept`, in terms of the value variables."""

@@ -15,6 +15,7 @@ from pymc_zigzag.graph.plan.remainder import read_remainder
 from pymc_zigzag.graph.plan.tables import Tables
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.sweep.algebra.linear import Linear, label
+from pymc_zigzag.sweep.algebra.ranges import without_certain_tests
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 from pymc_zigzag.sweep.structure import UNIT, Group, Role, Structure, Translation
 
@@ -70,16 +71,17 @@ class Assembly:
         tables = Tables(self._proof, self._expansion, coordinates)
         probes = audit.find_probes(self._proof, self._expansion, coordinates, self._given)
         priors = read_remainder(self._proof, self._expansion, probes[0].point)
+        remainder = self._recorder.total(joined([*priors, *tables.constants, coordinates.log_jacobian]))
         structure = Structure(
             recorder=self._recorder,
             parameters=joined(self._inputs[unknown.tensor] for unknown in self._parameters),
-            parameter_names=tuple(unknown.name for unknown in self._parameters),
+            parameter_sizes={unknown.name: self._model.size(unknown) for unknown in self._parameters},
             given=joined(self._inputs[unknown.tensor] for unknown in self._given),
             groups=self._groups + [Group("factor scores", Role.SCORES, scores) for scores in tables.scores],
             outcomes=self._outcomes(tables),
             tables=tables.tables,
             constraints=coordinates.constraints.widened(tables.size),
-            remainder=int(self._recorder.total(joined([*priors, *tables.constants, coordinates.log_jacobian]))),
+            remainder=without_certain_tests(self._recorder, int(remainder)),
             translation=self._translation(tables.size),
         )
         audit.check(structure, self._proof, probes, coordinates)

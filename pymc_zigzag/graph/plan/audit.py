@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu
 
 from pymc_zigzag.errors import RegionError
-from pymc_zigzag.graph.model.logp_terms import Unknown
+from pymc_zigzag.graph.model.logp_terms import ModelTerms, Unknown
 from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.prover import Proof
@@ -19,6 +19,7 @@ from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
 from pymc_zigzag.sweep.structure import MovingRegion, Role, Structure
 
 _TOLERANCE = 1e-8  # of the sum of the terms' sizes
+_SPELLING_TOLERANCE = 1e-6  # the two factorise a covariance that may be nearly singular
 _PROBES = 4
 _SHIFTS = -0.1, 0.3  # the range of a parameter's distance from its start; it is lopsided so that nothing cancels
 _DISCRETE_STEPS = (-1,), (1,), (-1, 0, 1)  # a probe each, in which every discrete entry takes one of these
@@ -99,6 +100,22 @@ def check(structure: Structure, proof: Proof, probes: list[Probe], coordinates: 
     for outside in () if proof.penalties else _beyond_walls(coordinates.constraints, values, u):
         if np.isfinite(sum(map(np.sum, evaluate(terms, point | _variables(proof, coordinates, values, outside))))):
             raise WrongPlanError("a numerical check of the plan finds that the model allows a point beyond a wall")
+
+
+def check_spelling(written: ModelTerms, respelt: ModelTerms) -> None:
+    """In PyMC's space both must have one density, and each new variable must lead back to the user's."""
+    point = _shifted(written.facts.start, 1 / _PROBES, np.random.default_rng(0))
+    theirs, ours = (
+        np.concatenate(evaluate([t.density for t in terms.view([], {}).terms], dict(point)), axis=None)
+        for terms in (written, respelt)
+    )
+    finite = [densities[np.isfinite(densities)] for densities in (theirs, ours)]  # the point may be beyond a wall
+    agrees = abs(finite[0].sum() - finite[1].sum()) <= _SPELLING_TOLERANCE * (1 + abs(finite[0]).sum())
+    for unknown in set(respelt.unknowns) - set(written.unknowns):
+        [back] = evaluate(respelt.from_values([unknown.forward]), dict(point))
+        agrees &= np.allclose(back, point[unknown.value], atol=_SPELLING_TOLERANCE * abs(back).max())
+    if not agrees:
+        raise WrongPlanError("a numerical check finds that another spelling of a variable changes the density")
 
 
 def _beyond_walls(region: MovingRegion, values: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:

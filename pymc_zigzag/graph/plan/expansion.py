@@ -5,12 +5,15 @@ operations are done here, once, and only what is left of a graph goes onto the t
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import reduce
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_zigzag.graph.plan import scalar_rules
+from pymc_zigzag.graph.plan import matrix_rules, scalar_rules
+from pymc_zigzag.graph.plan.foreign import ForeignRoutine, operands_of
+from pymc_zigzag.graph.plan.matrix_rules import NoRuleError
 from pymc_zigzag.graph.plan.scalar_rules import Scalars
 from pymc_zigzag.graph.proof import linear_rules
 from pymc_zigzag.graph.proof.language import Cases, Condition, Context, UnreadableError
@@ -19,12 +22,13 @@ from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.analysis import Facts, evaluate
 from pymc_zigzag.graph.tensors.ops import Shape, kind
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear, pairs
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 from pymc_zigzag.sweep.errors import NoPlanError
 
 _MOST_PRODUCTS = 5_000_000  # in a product of two matrices that both depend on the parameters
+_LONGEST_WRITTEN_OUT = 24  # a product of matrices with all sides longer is one routine
 # The power of each operand's scale that the result has.
 _HOMOGENEOUS = {
     **dict.fromkeys(("Dot", "StructuredDot", "BatchedDot"), (1, 1)),
@@ -44,7 +48,7 @@ def _as_matrix(registers: Registers, recorder: Recorder) -> Matrix:
 def collapse(form: Matrix, recorder: Recorder) -> Registers:
     """One register for each row."""
     terms = recorder.scale(form.columns, form.values.scale)
-    return recorder.reduce(tape.ADD, terms, form.rows, np.full(form.height, ZERO))
+    return recorder.reduce(operations.ADD, terms, form.rows, np.full(form.height, ZERO))
 
 
 class Expansion(Context):
@@ -112,7 +116,7 @@ class Expansion(Context):
             return _elementwise(self, variable, scalar_rules.LOGICAL["OR"])
         if moved := ops.moved_inputs(variable):
             if any(facts.leaves(v) for i, v in enumerate(variable.owner.inputs) if i not in moved):
-                raise NoPlanError("a variable serves as an index")
+                return _foreign(self, variable)
             sources, move = linear_rules.mover(self, variable)
             return move([self.form(source) for source in sources])
         if name in _RULES:
@@ -123,10 +127,11 @@ class Expansion(Context):
             return _elementwise(self, variable, scalar_rules.LOGICAL[name])
         if name in _HOMOGENEOUS and (form := _of_multiples(self, variable)) is not None:
             return form
-        if name in scalar_rules.MATRIX:
-            result = scalar_rules.MATRIX[name](ops.core(variable.owner.op), *map(self.scalars, variable.owner.inputs))
-            return _from_scalars(self, variable, result)
-        raise _unknown(variable)
+        if name in matrix_rules.MATRIX:
+            operands = list(map(self.scalars, variable.owner.inputs))
+            with suppress(NoRuleError):
+                return _from_scalars(self, variable, matrix_rules.MATRIX[name](ops.core(variable.owner.op), *operands))
+        return _foreign(self, variable)
 
     def product(self, a: Matrix, b: Matrix) -> Matrix:
         """Row by row. Two sums are not multiplied out, since their large terms could cancel."""
@@ -137,8 +142,11 @@ class Expansion(Context):
         return Matrix.of(a.height, a.rows[mine], registers, a.values[mine] * b.values[theirs])
 
 
-def _unknown(variable: Variable) -> NoPlanError:
-    return NoPlanError(f"the parameters pass through `{kind(variable).lower()}`")
+def _foreign(expansion: Expansion, variable: Variable) -> Matrix:
+    facts = expansion.facts
+    operands = joined(expansion.scalars(operand).registers for operand in operands_of(facts, variable))
+    results = expansion.recorder.call(ForeignRoutine(facts, variable), operands, facts.size(variable))
+    return _as_matrix(results, expansion.recorder)
 
 
 def _from_scalars(expansion: Expansion, variable: Variable, result: Scalars) -> Matrix:
@@ -183,7 +191,7 @@ def _cast(expansion: Expansion, variable: Variable) -> Matrix:
     if variable.dtype == "bool":
         return _elementwise(expansion, variable, lambda x: ~~x)
     if variable.dtype != "float64" and operand.dtype.startswith("float"):
-        raise _unknown(variable)
+        return _foreign(expansion, variable)
     return expansion.form(operand)
 
 
@@ -235,7 +243,7 @@ def _reduce(expansion: Expansion, variable: Variable) -> Matrix:
     registers = flip(~~terms if name == "Any" else terms).registers.ravel()
     keys = groups * recorder.size + registers
     groups, registers = np.divmod(np.sort(keys) if name == "Prod" else np.unique(keys), recorder.size)
-    operation, empty = (tape.MULTIPLY, ONE) if name == "Prod" else (tape.MAXIMUM, ZERO)
+    operation, empty = (operations.MULTIPLY, ONE) if name == "Prod" else (operations.MAXIMUM, ZERO)
     return _as_matrix(
         flip(terms.like(recorder.reduce(operation, registers, groups, np.full(size, empty)))).registers, recorder
     )
@@ -244,12 +252,12 @@ def _reduce(expansion: Expansion, variable: Variable) -> Matrix:
 def _cumulative(expansion: Expansion, variable: Variable) -> Matrix:
     op = variable.owner.op
     if getattr(op, "mode", None) not in ("add", "mul"):
-        raise _unknown(variable)
+        return _foreign(expansion, variable)
     registers = expansion.scalars(variable.owner.inputs[0]).registers.reshape(expansion.facts.shape(variable))
     running = np.moveaxis(registers, op.axis or 0, 0)
     for i in range(1, len(running)):
         running[i] = expansion.recorder.apply(
-            tape.ADD if op.mode == "add" else tape.MULTIPLY, running[i - 1], running[i]
+            operations.ADD if op.mode == "add" else operations.MULTIPLY, running[i - 1], running[i]
         )
     return _as_matrix(registers, expansion.recorder)
 
@@ -257,10 +265,10 @@ def _cumulative(expansion: Expansion, variable: Variable) -> Matrix:
 def _softmax(expansion: Expansion, variable: Variable) -> Matrix:
     x = expansion.scalars(variable.owner.inputs[0])
     if variable.owner.op.axis not in (-1, variable.ndim - 1, (-1,), (variable.ndim - 1,)):
-        raise _unknown(variable)
-    x = x - x.fold(tape.MAXIMUM)[..., None]
-    logs = x - x.apply(tape.EXP).total().apply(tape.LOG)[..., None]
-    return _from_scalars(expansion, variable, logs.apply(tape.EXP) if kind(variable) == "Softmax" else logs)
+        return _foreign(expansion, variable)
+    x = x - x.fold(operations.MAXIMUM)[..., None]
+    logs = x - x.apply(operations.EXP).total().apply(operations.LOG)[..., None]
+    return _from_scalars(expansion, variable, logs.apply(operations.EXP) if kind(variable) == "Softmax" else logs)
 
 
 def _dot(expansion: Expansion, variable: Variable) -> Matrix:
@@ -273,8 +281,10 @@ def _dot(expansion: Expansion, variable: Variable) -> Matrix:
     if (form := _of_multiples(expansion, variable)) is not None:
         return form
     left, right, out = linear_rules.matrix_places(facts.shape(a), facts.shape(b))
+    if a.ndim == b.ndim == 2 and left.shape[-1] > _LONGEST_WRITTEN_OUT and min(out.shape) > _LONGEST_WRITTEN_OUT:
+        return _from_scalars(expansion, variable, matrix_rules.multiply_at_once(*map(expansion.scalars, (a, b))))
     if out.size * left.shape[-1] > _MOST_PRODUCTS:
-        raise NoPlanError("two large matrices that depend on the parameters are multiplied")
+        return _foreign(expansion, variable)
     into, first, second = np.broadcast_arrays(out[..., :, None, :], left[..., None], right[..., None, :, :])
     products = expansion.product(expansion.form(a).take(first.ravel()), expansion.form(b).take(second.ravel()))
     return products.merged(into.ravel(), out.size)
@@ -282,7 +292,7 @@ def _dot(expansion: Expansion, variable: Variable) -> Matrix:
 
 def _increment(expansion: Expansion, variable: Variable) -> Matrix:
     if any(map(expansion.facts.leaves, variable.owner.inputs[2:])):
-        raise NoPlanError("a variable serves as an index")
+        return _foreign(expansion, variable)
     return linear_rules.increment(expansion, variable)
 
 

@@ -1,12 +1,13 @@
 """A model with its data held at their present values, which makes them numbers in the plan."""
 
+import copy
 from collections.abc import Sequence
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
 
 from pymc_zigzag.graph.blocks.search import Search
-from pymc_zigzag.graph.model.logp_terms import Unknown, View
+from pymc_zigzag.graph.model.logp_terms import ModelTerms, Unknown, View
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.ops import kind, real, rebuild
 
@@ -23,6 +24,14 @@ class FrozenModel:
             self._verdicts |= dict.fromkeys(search.not_gaussian, False)
         self._frozen = {data: data.type.make_constant(data.get_value()) for data in terms.data}
         self._placeholders = {u.value: u.tensor for u in terms.unknowns if u.tensor is not u.value}
+
+    def respelt(self, terms: ModelTerms, name: str) -> "FrozenModel":
+        """With other terms, in which one variable has a new space of its own."""
+        twin = copy.copy(self)
+        twin.terms = terms
+        twin._in_own_space = self._in_own_space | {name: True}
+        twin._verdicts = {other: verdict for other, verdict in self._verdicts.items() if verdict}
+        return twin
 
     def freeze(self, graph: Variable) -> Variable:
         """With constants in place of the data, and plain placeholders in place of labelled variables."""

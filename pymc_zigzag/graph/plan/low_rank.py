@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_zigzag.graph.plan.scalar_rules import Scalars
 from pymc_zigzag.graph.proof.symbolic_matrix import components
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.ranges import find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder
 
@@ -31,9 +31,9 @@ def _summands(recorder: Recorder, register: int) -> Summands:
     while waiting:
         register, multiple = waiting.pop()
         operation, left, right = recorder.operation(register)
-        if operation == tape.ADD:
+        if operation == operations.ADD:
             waiting += [(left, multiple), (right, multiple)]
-        elif operation == tape.MULTIPLY and (fixed := recorder.is_constant(np.array([left, right]))).any():
+        elif operation == operations.MULTIPLY and (fixed := recorder.is_constant(np.array([left, right]))).any():
             number, other = (left, right) if fixed[0] else (right, left)
             waiting.append((other, multiple * float(recorder.numbers(np.array(number)))))
         else:
@@ -51,7 +51,7 @@ def find_factors(cov: Scalars) -> LowRank | None:
     for i, summands in enumerate(diagonal):
         for register, multiple in summands.items():
             operation, left, right = recorder.operation(register)
-            if operation == tape.MULTIPLY and left == right and multiple > 0:
+            if operation == operations.MULTIPLY and left == right and multiple > 0:
                 squares[i, left] = register
     nodes = {loading: number for number, loading in enumerate(squares)}
     sizes = np.sqrt([diagonal[i][square] for (i, _), square in squares.items()])
@@ -62,7 +62,7 @@ def find_factors(cov: Scalars) -> LowRank | None:
             operation, a, b = recorder.operation(register)
             if (i, a) not in nodes or (j, b) not in nodes:
                 a, b = b, a
-            if operation != tape.MULTIPLY or (i, a) not in nodes or (j, b) not in nodes:
+            if operation != operations.MULTIPLY or (i, a) not in nodes or (j, b) not in nodes:
                 return None
             links.append((nodes[i, a], nodes[j, b]))
             if not math.isclose(multiple, sizes[list(links[-1])].prod(), rel_tol=1e-14):

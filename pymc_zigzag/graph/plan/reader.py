@@ -8,12 +8,15 @@ import numpy as np
 from pymc_zigzag.errors import TargetError
 from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.model.logp_terms import Unknown
+from pymc_zigzag.graph.plan import audit
 from pymc_zigzag.graph.plan.assembly import Assembly, Reading
 from pymc_zigzag.graph.plan.frozen_model import FrozenModel
+from pymc_zigzag.graph.plan.respelling import respell
 from pymc_zigzag.graph.proof.language import UnreadableError
 from pymc_zigzag.graph.proof.prover import Proof, deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
+from pymc_zigzag.sweep.structure import Role
 
 _SMALL = 64  # entries; so few mix well enough as parameters, even against walls
 _LOPSIDED = 8  # a variable so many times smaller than one that it walls in may be a set of cutpoints
@@ -21,11 +24,28 @@ _LOPSIDED = 8  # a variable so many times smaller than one that it walls in may 
 
 def read_structure(search: Search) -> Reading:
     """The largest variable that the search found is sure to be among the coordinates. Raises `NoPlanError`."""
-    model = FrozenModel(search)
+    written = FrozenModel(search)
+    with deep_recursion():
+        model, whitened = respell(written, search.names)
+        if model is not written:
+            with _unless_wrong():
+                reading = _read(model, search.names)
+                groups = reading.structure.groups
+                if not any(group.role is Role.LATENT and group.name in whitened for group in groups):
+                    audit.check_spelling(written.terms, model.terms)
+                    return reading
+        return _read(written, search.names)
+
+
+def _read(model: FrozenModel, wanted: Sequence[str]) -> Reading:
+    """If the walls of the smaller variables make trouble, those that transforms hide can be parameters."""
     try:
-        with deep_recursion():
-            proof = _largest_block(model, search.names)
-            return _assemble(model, proof)
+        proof = _largest_block(model, wanted)
+        if hidden := [u for u in proof.view.unknowns[1:] if u.own is not u.value]:
+            with _unless_wrong():
+                return _assemble(model, proof)
+            hidden = [u for u in hidden if not model.prove_transformed(u).walls]
+        return _assemble(model, _without(model, proof, hidden))
     except (TooLargeError, UnreadableError, TargetError) as error:
         raise NoPlanError(f"the model cannot be written out ({error})") from None
 

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.proof.prover import Proof
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
 from pymc_zigzag.sweep.algebra.ranges import find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder
@@ -70,7 +70,8 @@ def _gather(proof: Proof, expansion: Expansion) -> _Inequalities:
         count += kept.size
     found = _Inequalities(count, Linear.join(slopes), Linear.join(limits))
     # A function with steps could make a limit infinite.
-    if not expansion.recorder.is_continuous(np.append(found.slopes.registers, found.limits.registers)):
+    moving = found.limits.registers
+    if not (expansion.recorder.is_continuous(moving) or find_ranges(expansion.recorder, moving).is_finite.all()):
         raise NoPlanError("a constraint jumps as a parameter changes")
     return found
 
@@ -119,11 +120,11 @@ def _centre(walls: _Inequalities, size: int, recorder: Recorder) -> _Centring | 
     for solved in reversed(rounds):
         rest = directions[np.isin(directions.rows, solved.columns) & (directions.rows != directions.columns)]
         sums = Linear.join([Linear.of(solved.columns, solved.columns), rest.compose(embedding, recorder).times(-1)])
-        inverse = recorder.apply(tape.DIVIDE, ONE, solved.registers)
+        inverse = recorder.apply(operations.DIVIDE, ONE, solved.registers)
         divided = Linear.of(solved.columns, solved.columns, inverse, 1 / solved.numbers).compose(sums, recorder)
         embedding = Linear.join([embedding, divided.summed()])
     stretches, counts = np.unique(recorder.scale(pivots.registers, pivots.numbers), return_counts=True)
-    logs = recorder.apply(tape.LOG, recorder.apply(tape.ABS, stretches))
+    logs = recorder.apply(operations.LOG, recorder.apply(operations.ABS, stretches))
     bounds = Linear.of(np.arange(walls.size), pivot_of[direction], ONE, leading)
     return _Centring(embedding, projection, int(recorder.total(recorder.scale(logs, -counts))), bounds)
 

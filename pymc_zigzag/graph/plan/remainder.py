@@ -10,7 +10,7 @@ from pymc_zigzag.graph.proof.language import Products
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.graph.tensors.ops import kind, pending, real, rebuild
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
 
@@ -52,5 +52,5 @@ def read_remainder(proof: Proof, expansion: Expansion, inside: dict[Variable, np
         holds = expansion.scalars(guard.holds)
         if guard.obstacle is not None and (holds.registers != ONE).any():
             raise NoPlanError(f"whether {guard.term} is Gaussian within constraints depends on the parameters")
-        summands.append(holds.apply(tape.LOG).registers)
+        summands.append(holds.apply(operations.LOG).registers)
     return summands

@@ -16,7 +16,7 @@ from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors.ops import kind
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -28,6 +28,7 @@ _FEW_ROWS = 8  # fewer do not fill a vector unit
 _LONG_ROW = 16
 _WIDEST = 80  # of a table with a full precision
 _MOST_ENTRIES = 8_000_000  # of a matrix times the residuals, written out
+_ROUNDING = 1e-11  # a partial correlation below this is taken for none
 _OUTCOMES_PER_FACTOR = 4  # with fewer, a row costs no less through factor scores, and mixes more slowly
 
 
@@ -50,6 +51,20 @@ def _covariance(precision: Variable) -> Variable | None:
             return None
         precision = precision.owner.inputs[operand]
     return precision
+
+
+def is_filled(precision: np.ndarray) -> np.ndarray:
+    """Which entries are more than rounding. The inverse of a pedigree's or a chain's covariance has few such."""
+    scales = np.sqrt(abs(precision.diagonal()))
+    return abs(precision) > _ROUNDING * np.outer(scales, scales)
+
+
+def _without_rounding(between: Matrix, count: int) -> Matrix:
+    """A multiple of a known precision, without the entries that only inverting it has filled."""
+    if np.unique(between.columns).size != 1:
+        return between
+    filled = is_filled(np.bincount(between.rows, between.values.scale, count**2).reshape(count, count))
+    return between.keep(filled.ravel()[between.rows]) if filled.mean() * SPARSITY < 1 else between
 
 
 class Tables:
@@ -137,7 +152,10 @@ class Tables:
         else:
             precision = expansion.scalars(matrix).registers
             precision = precision if shared else np.broadcast_to(precision, (*batch, width, width))
-            self.tables.append(ResidualTable(count, residuals, precision.reshape(-1, width, width)))
+            common = None if gaussian.right.shared is None else expansion.scalars(gaussian.right.shared).registers
+            self.tables.append(
+                ResidualTable(count, residuals, precision.reshape(-1, width, width), common, is_definite=True)
+            )
 
     def _add_mixed(self, residuals: Linear, between: Matrix, count: int, precision: Registers) -> None:
         """Rows R that are not independent, but have the precision `between`.
@@ -146,6 +164,7 @@ class Tables:
         `between` R, which keeps a sparse matrix sparse.
         """
         width = len(precision)
+        between = _without_rounding(between, count)
         is_known = np.unique(between.columns).size == 1 and between.rows.size * SPARSITY > count**2
         if between.rows.size / count * len(residuals) / (1 + is_known) > _MOST_ENTRIES or 2 * width > _WIDEST:
             raise NoPlanError("a large covariance joins all the rows")
@@ -183,10 +202,10 @@ class Tables:
         self.scores.append(scores)
         rows = np.arange(width * count).reshape(width, 1, count)
         loaded = Linear.of(rows, scores.reshape(rank, count), factors.loadings.registers[..., None], -1.0)
-        precision = np.diag(self._recorder.apply(tape.DIVIDE, ONE, factors.variances.registers))
-        self.tables.append(ResidualTable(count, Linear.join([residuals, loaded]), precision[None]))
+        precision = np.diag(self._recorder.apply(operations.DIVIDE, ONE, factors.variances.registers))
+        self.tables.append(ResidualTable(count, Linear.join([residuals, loaded]), precision[None], is_definite=True))
         self.tables.append(
             ResidualTable(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE))
         )
-        self.constants.append((factors.variances.apply(tape.LOG) * (-count / 2)).registers)
+        self.constants.append((factors.variances.apply(operations.LOG) * (-count / 2)).registers)
         self.constants.append(self._recorder.constants(-scores.size * _LOG_ROOT_TWO_PI))

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.graph.proof.symbolic_vector import Values, ranges
+from pymc_zigzag.sweep.algebra.linear import ranks
 
 MAX_ENTRIES = 40_000_000  # working on one takes about 100 bytes
 _DENSE_ENTRIES = 3 * MAX_ENTRIES  # the limit for a dense product's two factors and its result together
@@ -153,14 +154,6 @@ def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, n
     links = scipy.sparse.csr_array((np.ones(first.size, bool), (first, second)), (size, size))
     count, labels = connected_components(links, directed=False)
     return count, labels.astype(np.int64)
-
-
-def ranks(labels: np.ndarray) -> np.ndarray:
-    """For each entry, how many before it bear the same label."""
-    sizes = np.bincount(labels)
-    result = np.empty(labels.size, int)
-    result[np.argsort(labels, kind="stable")] = ranges(np.zeros(sizes.size, int), sizes)
-    return result
 
 
 def _dense_product(left: Matrix, right: Matrix, products: int) -> Matrix | None:

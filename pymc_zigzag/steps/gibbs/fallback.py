@@ -13,7 +13,7 @@ from pymc_zigzag.steps.base import Memory, Point
 from pymc_zigzag.steps.split import SplitSampler
 from pymc_zigzag.sweep.chain import DrawReport
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
-from pymc_zigzag.sweep.moves.protocol import LeapfrogReport
+from pymc_zigzag.sweep.leapfrog.runner import LeapfrogReport
 
 _log = logging.getLogger("pymc.zigzag")
 

@@ -5,8 +5,8 @@ from types import ModuleType
 
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.sweep.chain import SweepState
+from pymc_zigzag.sweep.leapfrog.runner import RunTuning
 from pymc_zigzag.sweep.moves.joint.move import JointTuning
-from pymc_zigzag.sweep.moves.parameters.move import ParameterTuning
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
 from pymc_zigzag.targets.whitening import Whitening
 from pymc_zigzag.transitions.exact import ExactState
@@ -34,7 +34,7 @@ def updated(state: ChainState) -> ChainState:
     if isinstance(state, SweepState):
         tunings = {f"joint {number}": tuning for number, tuning in enumerate(old["joints"])}
         if old["leapfrog"] is not None:
-            tunings["parameters 0"] = ParameterTuning(old["leapfrog"], old["may_be_far"])
+            tunings["parameters 0"] = RunTuning(old["leapfrog"], old["may_be_far"])
         return SweepState(old["pace"], tunings)
     if isinstance(state, SplitState):
         updated(state.block)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from pymc_zigzag.sweep.algebra.operations import ADD
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers
-from pymc_zigzag.sweep.algebra.tape import ADD
 
 
 def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,6 +36,14 @@ def firsts(labels: np.ndarray) -> np.ndarray:
     places = np.zeros(labels.max(initial=-1) + 1, np.int64)
     places[labels[::-1]] = np.arange(labels.size)[::-1]
     return places
+
+
+def ranks(labels: np.ndarray) -> np.ndarray:
+    """For each label, how many equal ones stand before it."""
+    order = np.argsort(labels, kind="stable")
+    found = np.zeros(labels.size, np.int64)
+    found[order] = np.arange(labels.size) - np.searchsorted(labels[order], labels[order])
+    return found
 
 
 def hashes(*keys: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Intervals that hold registers for all values of the inputs, from which to prove that one is never zero.
+"""Intervals that hold registers for all values of the inputs. They prove that one is never zero, or a test certain.
 
 "Almost never" is not enough for a divisor. A change of variables that is singular on a surface has a density that
 vanishes there, so no chain crosses it. And a discrete variable is zero with a chance of its own.
@@ -8,12 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.sweep.algebra import tape
-from pymc_zigzag.sweep.algebra.recorder import NUMPY, Recorder, Registers
+from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.operations import NUMPY
+from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 
-_RISING = (tape.EXP, tape.EXPM1, tape.LOG, tape.LOG1P, tape.SQRT, tape.ARCTAN, tape.TANH, tape.SOFTPLUS)
-_FALLING = (tape.ERFC, tape.ERFCX)
-_DOMAIN_STARTS = {tape.LOG: 0.0, tape.SQRT: 0.0, tape.LOG1P: -1.0}
+_RISING = (
+    operations.EXP,
+    operations.EXPM1,
+    operations.LOG,
+    operations.LOG1P,
+    operations.SQRT,
+    operations.ARCTAN,
+    operations.TANH,
+    operations.SOFTPLUS,
+    operations.ARCSINH,
+)
+_FALLING = (operations.ERFC, operations.ERFCX)
+_DOMAIN_STARTS = {operations.LOG: 0.0, operations.SQRT: 0.0, operations.LOG1P: -1.0}
 
 
 class End(NamedTuple):
@@ -108,22 +119,27 @@ def _monotone(operation: int, a: Range) -> Range:
 
 def _apply(operation: int, a: Range, b: Range, same: np.ndarray) -> Range:
     size = same.size
-    if operation == tape.ADD:
+    if operation == operations.ADD:
         return Range(_added(a.low, b.low), _added(a.high, b.high))
-    if operation == tape.MULTIPLY:
+    if operation == operations.MULTIPLY:
         return _where(same, _product(_absolute(a), _absolute(a)), _product(a, b))
-    if operation == tape.DIVIDE:
+    if operation == operations.DIVIDE:
         return _product(a, _reciprocal(b))
-    if operation == tape.POWER:
-        return _where(a.is_positive, _monotone(tape.EXP, _product(b, _monotone(tape.LOG, a))), _anything(size))
-    if operation == tape.ABS:
+    if operation == operations.POWER:
+        return _where(
+            a.is_positive, _monotone(operations.EXP, _product(b, _monotone(operations.LOG, a))), _anything(size)
+        )
+    if operation == operations.ABS:
         return _absolute(a)
-    if operation == tape.MAXIMUM:
+    if operation == operations.MAXIMUM:
         return Range(_highest(a.low, b.low), _highest(a.high, b.high))
+    if operation == operations.KEEP:
+        zero = End(np.zeros(size), np.ones(size, bool))
+        return Range(_lowest(a.low, zero), _highest(a.high, zero))
     if operation in _RISING + _FALLING:
         return _monotone(operation, a)
-    if operation in (tape.LESS, tape.EQUAL, tape.SIN):
-        return Range.closed(np.full(size, -1.0 * (operation == tape.SIN)), np.ones(size))
+    if operation in (operations.LESS, operations.EQUAL, operations.SIN):
+        return Range.closed(np.full(size, -1.0 * (operation == operations.SIN)), np.ones(size))
     return _anything(size)
 
 
@@ -133,10 +149,40 @@ def find_ranges(recorder: Recorder, registers: Registers) -> Range:
     numbers = recorder.numbers(np.arange(recorder.size))
     found = Range(*(End(np.where(fixed, numbers, end), fixed.copy()) for end in (-np.inf, np.inf)))
     with np.errstate(all="ignore"):
-        for operation, results, left, right in recorder.steps_to(registers):
-            new = _apply(operation, found.take(left), found.take(right), left == right)
+        for operation, results, left, right, routine in recorder.steps_to(registers):
+            if routine is None:
+                new = _apply(operation, found.take(left), found.take(right), left == right)
+            else:
+                new = _anything(results.size)
             new = _where(np.isnan(new.low.at) | np.isnan(new.high.at), _anything(results.size), new)
             for end, (at, reached) in zip(found, new, strict=True):
                 end.at[results] = at
                 end.reached[results] = reached
     return found.take(registers)
+
+
+def _lies_below(a: Range, b: Range) -> np.ndarray:
+    return (a.high.at < b.low.at) | ((a.high.at == b.low.at) & ~(a.high.reached & b.low.reached))
+
+
+def without_certain_tests(recorder: Recorder, output: int) -> int:
+    """The same value, without the comparisons whose results are known, as most of PyMC's checks of parameters are."""
+    steps = recorder.steps_to([output])
+    tests = [step for step in steps if step.operation in (operations.LESS, operations.EQUAL)]
+    compared = np.unique(joined(side for step in tests for side in (step.left, step.right)))
+    known = find_ranges(recorder, compared)
+    new = np.arange(recorder.size)
+    for operation, results, left, right, routine in steps:
+        if routine is not None:
+            continue
+        changed = (new[left] != left) | (new[right] != right)
+        if changed.any():
+            new[results[changed]] = recorder.apply(operation, new[left[changed]], new[right[changed]])
+        if operation == operations.LESS:
+            a, b = known.take(np.searchsorted(compared, left)), known.take(np.searchsorted(compared, right))
+            new[results[_lies_below(a, b)]] = ONE
+            new[results[a.low.at >= b.high.at]] = ZERO
+        elif operation == operations.EQUAL:
+            a, b = known.take(np.searchsorted(compared, left)), known.take(np.searchsorted(compared, right))
+            new[results[_lies_below(a, b) | _lies_below(b, a)]] = ZERO
+    return int(new[output])

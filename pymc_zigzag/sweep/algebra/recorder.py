@@ -1,49 +1,38 @@
-"""Writes tapes. Every scalar is a numbered *register*, and two that are computed alike have the same number."""
+"""Records what depends on the parameters. Each scalar is a numbered *register*; those computed alike share one."""
 
-from collections.abc import Callable, Iterable, Iterator
+import copy
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-from pymc_zigzag.sweep.algebra import tape
-from pymc_zigzag.sweep.algebra.tape import ADD, DIVIDE, EQUAL, EXP, KEEP, LOG, MAXIMUM, MULTIPLY, Tape
+from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.operations import (
+    ADD,
+    CONSTANT,
+    DIVIDE,
+    EQUAL,
+    EXP,
+    INPUT,
+    KEEP,
+    LOG,
+    MAXIMUM,
+    MULTIPLY,
+    NUMPY,
+    ROUTINE,
+    Routine,
+)
 from pymc_zigzag.sweep.errors import NoPlanError
 
 Registers = np.ndarray
 ZERO, ONE = range(2)
-CONSTANT, INPUT = -1, -2  # in place of an operation
 
 _MOST_REGISTERS = 2**26  # about 2 GB
 _MOST_REMEMBERED = 50_000  # of one call's results; a Python dict would take too long over more
 _COMMUTATIVE = (ADD, MULTIPLY, MAXIMUM, EQUAL)
-_STEPS = (tape.LESS, EQUAL, KEEP, tape.FLOOR)
-NUMPY: dict[int, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
-    ADD: np.add,
-    MULTIPLY: np.multiply,
-    DIVIDE: np.divide,
-    tape.POWER: np.power,
-    MAXIMUM: np.maximum,
-    tape.LESS: np.less,
-    EQUAL: np.equal,
-    KEEP: lambda x, y: np.where(y != 0, x, 0.0),
-    EXP: lambda x, _: np.exp(x),
-    tape.EXPM1: lambda x, _: np.expm1(x),
-    LOG: lambda x, _: np.log(x),
-    tape.LOG1P: lambda x, _: np.log1p(x),
-    tape.SQRT: lambda x, _: np.sqrt(x),
-    tape.ABS: lambda x, _: np.abs(x),
-    tape.FLOOR: lambda x, _: np.floor(x),
-    tape.SIN: lambda x, _: np.sin(x),
-    tape.ARCTAN: lambda x, _: np.arctan(x),
-    tape.TANH: lambda x, _: np.tanh(x),
-    tape.SOFTPLUS: lambda x, _: np.logaddexp(0, x),
-    tape.ERFC: lambda x, _: special.erfc(x),
-    tape.ERFCX: lambda x, _: special.erfcx(x),
-    tape.LOG_GAMMA: lambda x, _: special.gammaln(x),
-}
-_RECORD = np.dtype([("operation", "i1"), ("level", "i4"), ("left", "i4"), ("right", "i4"), ("number", "f8")])
+_STEPS = (operations.LESS, EQUAL, KEEP, operations.FLOOR)
+_RECORD = np.dtype([("operation", "i1"), ("left", "i4"), ("right", "i4"), ("number", "f8")])
 
 
 def joined(parts: Iterable[ArrayLike]) -> Registers:
@@ -51,12 +40,22 @@ def joined(parts: Iterable[ArrayLike]) -> Registers:
     return np.concatenate([np.zeros(0, np.int64), *parts], axis=None)
 
 
-class _Batch(NamedTuple):
+class Step(NamedTuple):
     """Registers that one call made. Their operands all come before them."""
 
     operation: int
+    results: Registers
+    left: Registers  # for a routine, all its operands
+    right: Registers
+    routine: Routine | None = None
+
+
+class _Batch(NamedTuple):
+    operation: int
     first: int
     last: int
+    routine: Routine | None = None
+    operands: Registers | None = None  # of the routine
 
 
 class Recorder:
@@ -113,7 +112,7 @@ class Recorder:
 
     def operation(self, register: int) -> tuple[int, int, int]:
         """How a register is computed: its operation, and its left and right operands."""
-        operation, _, left, right, _ = self.records[register].tolist()
+        operation, left, right, _ = self.records[register].tolist()
         return operation, left, right
 
     def is_continuous(self, registers: Registers) -> bool:
@@ -133,11 +132,19 @@ class Recorder:
         wanted = np.flatnonzero(results < 0)
         results[wanted], new = self._find_or_append(operation, keys[wanted])
         made = wanted[new]
-        levels = self.records["level"]
-        levels[results[made]] = 1 + np.maximum(levels[x[made]], levels[y[made]])
         self.records["left"][results[made]] = x[made]
         self.records["right"][results[made]] = y[made]
         return results[inverse].reshape(a.shape)
+
+    def call(self, routine: Routine, operands: Registers, count: int) -> Registers:
+        """The `count` results of a routine."""
+        operands = operands.ravel()
+        for batch in self._batches:
+            if batch.routine == routine and batch.operands is not None and np.array_equal(batch.operands, operands):
+                return np.arange(batch.first, batch.last)
+        results = self._append(ROUTINE, count)
+        self._batches.append(_Batch(ROUTINE, self.size - count, self.size, routine, operands))
+        return results
 
     def _simplified(self, operation: int, x: Registers, y: Registers) -> Registers:
         """The results that need no new operation, and -1 for the others."""
@@ -191,58 +198,47 @@ class Recorder:
         return self.reduce(ADD, registers.ravel(), groups, np.full(count, ZERO)).reshape(shape)
 
     def needs(self, outputs: ArrayLike) -> np.ndarray:
-        """For each register, whether the outputs are computed from it."""
+        """For each register, whether the outputs are computed from it. A routine's results go together."""
         needed = np.zeros(self.size, bool)
         needed[np.asarray(outputs)] = True
-        for _, first, last in reversed(self._batches):
-            used = self.records[first:last][needed[first:last]]
-            needed[used["left"]] = True
-            needed[used["right"]] = True
+        for _, first, last, _, operands in reversed(self._batches):
+            if operands is None:
+                used = self.records[first:last][needed[first:last]]
+                needed[used["left"]] = True
+                needed[used["right"]] = True
+            elif needed[first:last].any():
+                needed[first:last] = True
+                needed[operands] = True
         return needed
 
-    def steps_to(self, outputs: ArrayLike) -> Iterator[tuple[int, Registers, Registers, Registers]]:
-        """Each operation that leads to the outputs, in order, with its results and its left and right operands."""
+    def steps_to(self, outputs: ArrayLike) -> list[Step]:
+        """All that lead to the outputs, in order."""
         needed = self.needs(outputs)
-        for operation, first, last in self._batches:
+        steps = []
+        for operation, first, last, routine, operands in self._batches:
             if (results := first + np.flatnonzero(needed[first:last])).size:
-                yield operation, results, self.records["left"][results], self.records["right"][results]
+                records = self.records[results]
+                left, right = (records["left"], records["right"]) if operands is None else (operands, operands)
+                steps.append(Step(operation, results, left.astype(np.int64), right.astype(np.int64), routine))
+        return steps
 
     def evaluate(self, inputs: Registers, numbers: np.ndarray) -> np.ndarray:
         """The value of every register, by NumPy. Other inputs are taken for zero."""
         values = self.records["number"][: self.size].copy()
         values[inputs] = numbers
         with np.errstate(all="ignore"):
-            for operation, first, last in self._batches:
+            for operation, first, last, routine, operands in self._batches:
                 batch = self.records[first:last]
-                values[first:last] = NUMPY[operation](values[batch["left"]], values[batch["right"]])
+                if routine is None:
+                    values[first:last] = NUMPY[operation](values[batch["left"]], values[batch["right"]])
+                else:
+                    values[first:last] = routine.evaluate(values[operands])
         return values
 
-    def finish(self, inputs: Registers, outputs: Registers) -> Tape:
-        """A tape of just the operations that lead from these inputs to these outputs."""
-        needed = self.needs(outputs)
-        needed[inputs] = False
-        others = np.flatnonzero(needed)
-        records = self.records[others]
-        assert (records["operation"] != INPUT).all()
-        others = others[np.lexsort((records["operation"], records["level"]))]
-        registers = np.concatenate([inputs, others])
-        records = self.records[registers]
-        place = np.zeros(self.size, np.int32)
-        place[registers] = np.arange(registers.size)
-        operations = records["operation"].astype(np.int64)
-        changes = np.diff(operations, prepend=INPUT).astype(bool) | np.diff(records["level"], prepend=0).astype(bool)
-        starts = np.flatnonzero(changes & (operations >= 0))
-        return Tape(
-            inputs=inputs.size,
-            stages=starts.size,
-            operations=operations[starts],
-            starts=np.append(starts, registers.size),
-            left=place[records["left"]],
-            right=place[records["right"]],
-            values=records["number"].copy(),
-            left_slopes=np.zeros(registers.size),
-            right_slopes=np.zeros(registers.size),
-            adjoints=np.zeros(registers.size),
-            output_count=outputs.size,
-            outputs=place[outputs],
-        )
+    def copy(self) -> "Recorder":
+        """One that can grow on its own. The routines are shared."""
+        twin = copy.copy(self)
+        twin.records = self.records[: self.size].copy()
+        twin._batches = list(self._batches)
+        twin._known = {operation: dict(known) for operation, known in self._known.items()}
+        return twin

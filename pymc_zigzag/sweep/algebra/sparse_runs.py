@@ -7,18 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.jit.compiler import Buffer, kernel, shift
-from pymc_zigzag.jit.simd import WIDTH, load, store
-from pymc_zigzag.jit.vectors import add_scaled, inner_product
-from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import Registers
+from pymc_zigzag.jit.calls import Call, record_at
+from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, shift
+from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, load, store, total
+from pymc_zigzag.jit.vectors import add_scaled, inner_product, last_lanes
+from pymc_zigzag.sweep.algebra.linear import Linear, label, ranks
+from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
 
-COLUMN, DIAGONAL, ROW, EVEN_DIAGONAL, SCATTERED = range(5)  # an even diagonal has one number for all its entries
+# An even diagonal has one number for all its entries. A panel is a column, and the next three span the same rows.
+COLUMN, DIAGONAL, ROW, EVEN_DIAGONAL, SCATTERED, PANEL = range(6)
+PANEL_WIDTH = 4
 
 # Rough nanoseconds, for an entry of a run, a scattered entry, and starting on a run.
 LANE_COST, _SCATTERED_COST, _RUN_COST = 0.2, 1.3, 8
 _LENGTHS = (128, 12)  # long runs of any direction are cut out before short ones
 _WIDEST_GAP = 4  # a run takes in zeros rather than end; a lane costs a fifth of a scattered entry
+_LOOSE = 12  # a weight with fewer entries makes no run
+_FEWEST_LOOSE = 64  # in all; fewer are not worth a call
+_FOLDING_COST = 0.6
 _SHARED_LENGTH = 32  # longer runs share their numbers where they are equal, as the outcomes share covariates
 
 
@@ -36,20 +42,48 @@ class SparseRuns(NamedTuple):
     indices: Buffer
 
 
+class LooseEntries(NamedTuple):
+    """Entries whose weights few others share. They form runs by position alone, with those weights folded in."""
+
+    size: int
+    offsets: Buffer  # in `numbers`
+    bases: Buffer  # their own numbers
+    weights: Buffer  # which
+    rows: Buffer
+    columns: Buffer
+    numbers: Buffer
+
+
+@entry
+def _fold_weights(pointer: Buffer, weights: Buffer) -> None:
+    loose = record_at(pointer)
+    for i in range(loose.size):
+        loose.numbers[loose.offsets[i]] = loose.bases[i] * weights[loose.weights[i]]
+
+
 class Weights:
-    """Gives the registers that kernels read a place in one vector."""
+    """Gives the registers that kernels read a place in one vector. The first is 1.
+
+    Whenever the vector changes, the calls in `folding` have to follow.
+    """
 
     def __init__(self) -> None:
-        self._places: dict[int, int] = {}
+        self.registers = np.array([ONE])
+        self.loose: list[LooseEntries] = []
 
     def places(self, registers: Registers) -> np.ndarray:
-        distinct, inverse = np.unique(registers, return_inverse=True)
-        found = [self._places.setdefault(register, len(self._places)) for register in distinct.tolist()]
-        return np.array(found, np.int64)[inverse].reshape(registers.shape)
+        self.registers = np.append(self.registers, np.setdiff1d(registers, self.registers))
+        order = np.argsort(self.registers)
+        return order[np.searchsorted(self.registers, registers, sorter=order)]
+
+    def append(self, registers: Registers) -> int:
+        """Give these places side by side, whether or not they have some already. Return the first."""
+        self.registers = np.append(self.registers, registers)
+        return self.registers.size - registers.size
 
     @property
-    def registers(self) -> Registers:
-        return np.array(list(self._places), np.int64)
+    def folding(self) -> list[Call]:
+        return [Call(_fold_weights, loose, _FOLDING_COST * loose.size) for loose in self.loose]
 
 
 class _Run(NamedTuple):
@@ -65,12 +99,20 @@ class _Run(NamedTuple):
 
 
 class _Cutter:
-    """`left` holds the entries that are in no run yet."""
+    """`left` holds the entries in no run yet. Loose ones have a negative weight, by their rank at one place."""
 
-    def __init__(self, linear: Linear, matrices: np.ndarray, weights: Weights) -> None:
+    def __init__(self, linear: Linear, matrices: np.ndarray, weights: Weights, gap: int) -> None:
         self.left = linear
         self.matrices = matrices
+        self.gap = gap
         self.weights = weights.places(linear.registers)
+        self.own_weights = self.weights.copy()
+        self.entries = np.arange(len(linear))
+        self.offsets = np.zeros(len(linear), np.int64)  # of each entry's number
+        self.is_loose = (np.bincount(self.weights)[self.weights] < _LOOSE) & (linear.registers != ONE)
+        self.is_loose &= self.is_loose.sum() >= _FEWEST_LOOSE
+        loose = linear[self.is_loose]
+        self.weights[self.is_loose] = -1 - ranks(label(matrices[self.is_loose], loose.rows, loose.columns))
         self.runs: list[_Run] = []
         self.numbers = [np.zeros(0)]
         self.stored = 0
@@ -80,19 +122,20 @@ class _Cutter:
         self.left = self.left[entries]
         self.matrices = self.matrices[entries]
         self.weights = self.weights[entries]
+        self.entries = self.entries[entries]
 
-    def _store(self, numbers: np.ndarray) -> int:
+    def _store(self, numbers: np.ndarray, may_share: bool) -> int:
         offset = self.stored
-        if numbers.size >= _SHARED_LENGTH:
+        if may_share and numbers.size >= _SHARED_LENGTH:
             offset = self.shared.setdefault(numbers.tobytes(), offset)
         if offset == self.stored:
-            self.numbers.append(numbers)
-            self.stored += numbers.size
+            self.numbers.append(np.append(numbers, np.zeros(-numbers.size % WIDTH)))  # so the next is aligned too
+            self.stored += self.numbers[-1].size
         return offset
 
     def _families(self) -> np.ndarray:
         """A label for each entry, shared by those of one matrix and one weight."""
-        return self.matrices * (self.weights.max(initial=0) + 1) + self.weights
+        return self.matrices * (np.ptp(np.append(self.weights, 0)) + 1) + self.weights - self.weights.min(initial=0)
 
     def cut(self, kind: int, least: int) -> None:
         """Take out the runs of one direction that have at least so many entries."""
@@ -104,14 +147,17 @@ class _Cutter:
         along = left.columns if kind == ROW else left.rows
         order = np.lexsort((along, line))
         along = along[order]
-        breaks = np.flatnonzero((np.diff(line[order]) != 0) | (np.diff(along) > _WIDEST_GAP)) + 1
+        breaks = np.flatnonzero((np.diff(line[order]) != 0) | (np.diff(along) > self.gap)) + 1
         edges = np.concatenate([[0], breaks, [order.size]])
         long = along[edges[1:] - 1] - along[edges[:-1]] + 1 >= least
         for first, last in zip(edges[:-1][long].tolist(), edges[1:][long].tolist(), strict=True):
             entries = order[first:last]
             numbers = np.bincount(along[first:last] - along[first], left.numbers[entries])
-            even = kind == DIAGONAL and (numbers == numbers[0]).all()
             head = entries[0]
+            is_fixed = self.weights[head] >= 0
+            even = is_fixed and kind == DIAGONAL and (numbers == numbers[0]).all()
+            offset = self._store(numbers[:1].copy() if even else numbers, is_fixed)
+            self.offsets[self.entries[entries]] = offset + along[first:last] - along[first]
             self.runs.append(
                 _Run(
                     matrix=self.matrices[head],
@@ -120,7 +166,7 @@ class _Cutter:
                     column=left.columns[head],
                     length=numbers.size,
                     weight=self.weights[head],
-                    offset=self._store(numbers[:1].copy() if even else numbers),
+                    offset=offset,
                 )
             )
         taken = np.zeros(order.size, bool)
@@ -131,6 +177,7 @@ class _Cutter:
         """What is left is scattered."""
         self._keep(np.lexsort((self.left.rows, self._families())))
         size = len(self.left)
+        self.offsets[self.entries] = self.stored + np.arange(size)
         heads = np.flatnonzero(np.diff(self._families(), prepend=-1))
         scattered = _Run(
             matrix=self.matrices[heads],
@@ -143,27 +190,42 @@ class _Cutter:
         )
         table = np.vstack([np.array(self.runs, np.int64).reshape(-1, len(scattered)), np.column_stack(scattered)])
         fields = _Run(*table.T)
-        fields = _Run(*map(np.array, table[np.lexsort((fields.row, fields.matrix))].T))
+        fields = _Run(*map(np.array, table[np.lexsort((fields.length, fields.kind, fields.row, fields.matrix))].T))
+        like = label(fields.matrix, fields.row, fields.kind, fields.length)
+        rank = ranks(like)
+        has_company = (rank % PANEL_WIDTH == 0) & (rank + PANEL_WIDTH <= np.bincount(like)[like])
+        numbers = aligned_zeros(self.stored + size)
+        np.concatenate([*self.numbers, self.left.numbers], out=numbers)
         return SparseRuns(
             starts=np.searchsorted(fields.matrix, np.arange(count + 1)),
-            kinds=fields.kind,
+            kinds=np.where(has_company & (fields.kind == COLUMN), PANEL, fields.kind),
             rows=fields.row,
             columns=fields.column,
             lengths=fields.length,
-            weights=fields.weight,
+            weights=np.maximum(fields.weight, 0),
             offsets=fields.offset,
-            numbers=np.concatenate([*self.numbers, self.left.numbers]),
+            numbers=numbers,
             indices=np.concatenate([self.left.rows, self.left.columns]).astype(np.int32),
         )
 
 
-def cut_runs(linear: Linear, weights: Weights, matrices: np.ndarray | None = None, count: int = 1) -> SparseRuns:
-    """`matrices` says to which of `count` matrices each entry belongs."""
-    cutter = _Cutter(linear, np.zeros(len(linear), np.int64) if matrices is None else matrices, weights)
+def cut_runs(
+    linear: Linear, weights: Weights, matrices: np.ndarray | None = None, count: int = 1, gap: int = _WIDEST_GAP
+) -> SparseRuns:
+    """`matrices` says to which of `count` matrices each entry belongs. With a `gap` of 1, no zero is multiplied."""
+    cutter = _Cutter(linear, np.zeros(len(linear), np.int64) if matrices is None else matrices, weights, gap)
     for least in _LENGTHS:
         for kind in (COLUMN, DIAGONAL, ROW):
             cutter.cut(kind, least)
-    return cutter.finish(count)
+    runs = cutter.finish(count)
+    if (chosen := np.flatnonzero(cutter.is_loose)).size:
+        chosen = chosen[np.argsort(cutter.offsets[chosen])]
+        indices = cutter.offsets, cutter.own_weights, linear.rows, linear.columns
+        offsets, own, rows, columns = (array[chosen].astype(np.int32) for array in indices)
+        weights.loose.append(
+            LooseEntries(chosen.size, offsets, linear.numbers[chosen], own, rows, columns, runs.numbers)
+        )
+    return runs
 
 
 def run_cost(runs: SparseRuns) -> float:
@@ -173,10 +235,62 @@ def run_cost(runs: SparseRuns) -> float:
     )
 
 
+@inline
+def _panel_columns(runs: SparseRuns, run: int) -> tuple[Buffer, Buffer, Buffer, Buffer]:
+    offsets = shift(runs.offsets, run)
+    numbers = runs.numbers
+    return (
+        shift(numbers, offsets[0]),
+        shift(numbers, offsets[1]),
+        shift(numbers, offsets[2]),
+        shift(numbers, offsets[3]),
+    )
+
+
+@inline
+def _factor(runs: SparseRuns, run: int, weights: Buffer, vector: Buffer) -> float:
+    return weights[runs.weights[run]] * vector[runs.columns[run]]
+
+
+@inline
+def _add_panel(runs: SparseRuns, run: int, weights: Buffer, vector: Buffer, into: Buffer) -> None:
+    a, b, c, d = _panel_columns(runs, run)
+    of_a = _factor(runs, run, weights, vector)
+    of_b = _factor(runs, run + 1, weights, vector)
+    of_c = _factor(runs, run + 2, weights, vector)
+    of_d = _factor(runs, run + 3, weights, vector)
+    end = runs.lengths[run] - WIDTH
+    last = load(into, end) + of_a * load(a, end) + of_b * load(b, end) + of_c * load(c, end) + of_d * load(d, end)
+    for i in range(0, end, WIDTH):
+        store(into, i, load(into, i) + of_a * load(a, i) + of_b * load(b, i) + of_c * load(c, i) + of_d * load(d, i))
+    store(into, end, last)
+
+
+@inline
+def panel_products(runs: SparseRuns, run: int, vector: Buffer) -> tuple[float, float, float, float]:
+    """The inner products of a vector with the numbers of a panel's columns."""
+    a, b, c, d = _panel_columns(runs, run)
+    size = runs.lengths[run]
+    end = size - WIDTH
+    x = load(vector, end)
+    of_a = last_lanes(x * load(a, end), size)
+    of_b = last_lanes(x * load(b, end), size)
+    of_c = last_lanes(x * load(c, end), size)
+    of_d = last_lanes(x * load(d, end), size)
+    for i in range(0, end + 1, WIDTH):
+        x = load(vector, i)
+        of_a = of_a + x * load(a, i)
+        of_b = of_b + x * load(b, i)
+        of_c = of_c + x * load(c, i)
+        of_d = of_d + x * load(d, i)
+    return total(of_a), total(of_b), total(of_c), total(of_d)
+
+
 @kernel
 def add_product(runs: SparseRuns, matrix: int, transposed: bool, weights: Buffer, vector: Buffer, into: Buffer) -> None:
     """Add one of the matrices, or its transpose, times the vector to `into`."""
-    for run in range(runs.starts[matrix], runs.starts[matrix + 1]):
+    run = runs.starts[matrix]
+    while run < runs.starts[matrix + 1]:
         kind = runs.kinds[run]
         size = runs.lengths[run]
         weight = weights[runs.weights[run]]
@@ -186,6 +300,12 @@ def add_product(runs: SparseRuns, matrix: int, transposed: bool, weights: Buffer
         if kind == SCATTERED:
             for i in range(size):
                 into[runs.indices[goal + i]] += weight * numbers[i] * vector[runs.indices[origin + i]]
+        elif kind == PANEL and transposed:
+            products = panel_products(runs, run, shift(vector, origin))
+            for i in range(PANEL_WIDTH):
+                into[runs.columns[run + i]] += weights[runs.weights[run + i]] * products[i]
+        elif kind == PANEL:
+            _add_panel(runs, run, weights, vector, shift(into, goal))
         elif kind == EVEN_DIAGONAL:
             add_scaled(weight * numbers[0], shift(vector, origin), shift(into, goal), size)
         elif kind == DIAGONAL:
@@ -198,3 +318,4 @@ def add_product(runs: SparseRuns, matrix: int, transposed: bool, weights: Buffer
             add_scaled(weight * vector[origin], numbers, shift(into, goal), size)
         else:
             into[goal] += weight * inner_product(numbers, shift(vector, origin), size)
+        run += PANEL_WIDTH if kind == PANEL else 1

@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from pymc_zigzag.jit.calls import Call, cost_of
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import Registers
 from pymc_zigzag.sweep.conditionals import Conditionals, parts
-from pymc_zigzag.sweep.runtime.calls import Call
+from pymc_zigzag.sweep.leapfrog.runner import LeapfrogReport
 from pymc_zigzag.sweep.runtime.workspace import Workspace
 from pymc_zigzag.sweep.structure import Group, Role, coordinates_of, names_of
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
@@ -42,7 +43,7 @@ class Advice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Variables for which the planner seeks a move. Without groups, they are the parameters."""
+    """Variables for which the planner seeks a move."""
 
     conditionals: Conditionals
     role: Role
@@ -75,20 +76,6 @@ class MoveSummary(NamedTuple):
     detail: str = ""
 
 
-class LeapfrogReport(NamedTuple):
-    """What a draw's runs of leapfrog steps did. The last three are of the last run."""
-
-    leapfrogs: int = 0
-    accept: float = 1.0  # on average
-    diverged: bool = False
-    step: float = 0.0
-    mean_step: float = 0.0  # that tuning would end on
-    worst_error: float = 0.0  # in the energy
-    error: float = 0.0
-    kinetic: float = 0.0
-    steps_away: int = 0
-
-
 class MoveReport(NamedTuple):
     """What a move did in one draw."""
 
@@ -111,6 +98,7 @@ class Move(ABC):
     batches: np.ndarray | None = None  # if it draws coordinates one by one: numbers, by which they are laid out
     seeks_company = False  # whether it gains from being joined with other small sets
     gains_from_stretches = True  # whether its coordinates mix better if they are rescaled too
+    redrawn = np.zeros(0, np.int64)  # coordinates beyond its own that it draws afresh, so that they need no other move
     inputs: Registers = np.zeros(0, np.int64)  # that it adds to the tape; they are zero between moves
     carry = Linear.join([])  # how the coordinates follow the parameters while it runs
 
@@ -135,10 +123,13 @@ class Move(ABC):
     def bind(self, workspace: Workspace) -> None:
         """Fill in its records, and `calls`. Nothing is compiled. Raises `NoPlanError`."""
 
+    def complete(self) -> None:  # noqa: B027
+        """Once all moves are bound, and the workspace is closed: add the calls that need all of its weights."""
+
     @property
     def cost(self) -> float:
         """Of one sweep, in the units of a `Call`."""
-        return sum(call.cost for call in self.calls)
+        return cost_of(self.calls)
 
     def describe(self) -> MoveSummary:
         return MoveSummary(names_of(self.groups), self.kernel, f"{self.coordinates.size:,} values; {self.reason}")
@@ -164,7 +155,7 @@ class Move(ABC):
         return []
 
     def closing_calls(self) -> list[Call]:
-        """After a draw: what `log_integral` needs."""
+        """After a draw: whatever `log_integral` needs, or it has put off."""
         return []
 
     @property

@@ -22,6 +22,15 @@ class PrecisionLinks(NamedTuple):
     registers: Registers
 
 
+def last_popular(table: ResidualTable) -> np.ndarray:
+    """For each row of a table of one column, the last coordinate that it shares with many others."""
+    entries = table.residuals
+    last = np.zeros(table.count, int)
+    popular = np.bincount(entries.columns)[entries.columns] >= _POPULAR
+    np.maximum.at(last, entries.rows[popular], entries.columns[popular])
+    return last
+
+
 class Layout:
     """`place` gives each coordinate's position in the vector u. `slopes` and `pieces` are in the new orders."""
 
@@ -101,10 +110,7 @@ class Layout:
         if table.width > 1:
             return []
         entries = table.residuals
-        last_popular = np.zeros(table.count, int)
-        popular = np.bincount(entries.columns)[entries.columns] >= _POPULAR
-        np.maximum.at(last_popular, entries.rows[popular], entries.columns[popular])
         last_latent = np.zeros(table.count, int)
         drawn = self.batch[entries.columns] >= 0
         np.maximum.at(last_latent, entries.rows[drawn], entries.columns[drawn])
-        return [last_popular, self.batch[last_latent]]
+        return [last_popular(table), self.batch[last_latent]]

@@ -5,12 +5,11 @@ The residuals of all tables lie in one vector. A *segment* of it is one column o
 
 from typing import NamedTuple
 
+from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel
 from pymc_zigzag.jit.simd import WIDTH, load, splat, store
-from pymc_zigzag.jit.vectors import add_scaled, clear, inner_product
+from pymc_zigzag.jit.vectors import clear, inner_product
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
-from pymc_zigzag.sweep.algebra.tape import Tape, run_forward
-from pymc_zigzag.sweep.runtime.calls import record_at
 
 
 class Segments(NamedTuple):
@@ -75,47 +74,20 @@ def follow(shared: SharedState, slopes: Slopes, batch: int, weights: Buffer, cha
     add_product(slopes.runs, batch, False, weights, change, shared.residuals)
 
 
-class Evaluation(NamedTuple):
-    tape: Tape
-    inputs: Buffer
-    outputs: Buffer
-
-
-@entry
-def evaluate_tape(pointer: Buffer, weights: Buffer) -> None:
-    job = record_at(pointer)
-    run_forward(job.tape, job.inputs, job.outputs)
-
-
-class Product(NamedTuple):
-    """into = base + matrix @ vector"""
-
-    matrix: SparseRuns
-    vector: Buffer
-    into: Buffer
-    size: int  # of `into`; zero to add to what it holds
-    base: Buffer
-    base_size: int  # zero if there is none
-
-
-@entry
-def add_up_product(pointer: Buffer, weights: Buffer) -> None:
-    job = record_at(pointer)
-    clear(job.into, job.size)
-    add_scaled(1.0, job.base, job.into, job.base_size)
-    add_product(job.matrix, 0, False, weights, job.vector, job.into)
-
-
 class Energy(NamedTuple):
     shared: SharedState
     segment_count: int
     result: Buffer
 
 
+@inline
+def energy_of(shared: SharedState, segment_count: int, weights: Buffer) -> float:
+    for segment in range(segment_count):
+        pull(shared, segment, weights)
+    return 0.5 * inner_product(shared.residuals, shared.pulls, shared.segments.starts[segment_count])
+
+
 @entry
 def find_energy(pointer: Buffer, weights: Buffer) -> None:
     job = record_at(pointer)
-    shared = job.shared
-    for segment in range(job.segment_count):
-        pull(shared, segment, weights)
-    job.result[0] = 0.5 * inner_product(shared.residuals, shared.pulls, shared.segments.starts[job.segment_count])
+    job.result[0] = energy_of(job.shared, job.segment_count, weights)

@@ -5,25 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.jit.simd import WIDTH
+from pymc_zigzag.jit.calls import Call, CallSequence
+from pymc_zigzag.jit.simd import WIDTH, aligned_zeros
 from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.products import product
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Registers
 from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights, cut_runs, run_cost
-from pymc_zigzag.sweep.runtime.calls import Call, CallSequence
 from pymc_zigzag.sweep.runtime.layout import Layout
 from pymc_zigzag.sweep.runtime.shared_state import (
     Energy,
-    Evaluation,
-    Product,
     Segments,
     SharedState,
     Slopes,
-    add_up_product,
-    evaluate_tape,
     find_energy,
 )
 from pymc_zigzag.sweep.runtime.thread_pool import SHARE, helped, new_pool
 from pymc_zigzag.sweep.structure import UNIT, Bound, Structure
+from pymc_zigzag.sweep.tape.program import Tape
 from pymc_zigzag.targets.interior import projected_inside, put_inside, rows_outside
 from pymc_zigzag.targets.target import Region
 
@@ -36,7 +34,7 @@ _SHARES_FOR_A_THREAD = 2  # in the largest batch; fewer are done before the thre
 
 def padded_zeros(size: int) -> np.ndarray:
     """With room for the loads and stores that overhang the end."""
-    return np.zeros(size + _OVERHANG)
+    return aligned_zeros(size + _OVERHANG)
 
 
 class CostedSlopes(NamedTuple):
@@ -82,7 +80,7 @@ class Workspace:
             *(self._bound(bound, into) for bound, into in sides if len(bound.moving)),
             self.product(layout.slopes, self.shared.u, self.shared.residuals, layout.height),
         ]
-        self.cost = sum(call.cost for call in self.renewal)
+        self.sweep_cost = 0.0  # of all moves, which the plan adds up
         self._sequences: dict[tuple[Call, ...], CallSequence] = {}
 
     def _bound(self, bound: Bound, into: np.ndarray) -> Call:
@@ -95,9 +93,7 @@ class Workspace:
     def product(
         self, matrix: Linear, vector: np.ndarray, into: np.ndarray, size: int, base: np.ndarray | None = None
     ) -> Call:
-        runs = cut_runs(matrix, self.weights)
-        record = Product(runs, vector, into, size, into if base is None else base, 0 if base is None else size)
-        return Call(add_up_product, record, run_cost(runs))
+        return product(cut_runs(matrix, self.weights), vector, into, size, base)
 
     def filling(self, entries: Linear, places: np.ndarray) -> SparseRuns:
         """One column, which puts each entry at its place in a vector."""
@@ -124,16 +120,17 @@ class Workspace:
     def one_batch(self, coordinates: np.ndarray) -> CostedSlopes:
         return self.slopes(self.layout.place[coordinates], np.zeros(coordinates.size, int), np.arange(coordinates.size))
 
-    def _evaluation(self, inputs: Registers, outputs: Registers, source: np.ndarray, into: np.ndarray) -> Call:
-        return Call(evaluate_tape, Evaluation(self.structure.recorder.finish(inputs, outputs), source, into))
+    def _evaluation(self, inputs: Registers, outputs: Registers, source: np.ndarray, into: np.ndarray) -> list[Call]:
+        return Tape(self.structure.recorder, inputs, outputs).forward(source, into)
 
     def close(self) -> None:
         """No more weights are asked for. Make the calls that compute them, and that read and write a point."""
         structure = self.structure
         translation = structure.translation
         order = self.layout.order
-        self.weight_values = np.zeros(self.weights.registers.size + 1)
+        self.weight_values = np.ones(self.weights.registers.size)
         self.reweighting = self._evaluation(self.inputs, self.weights.registers, self.state, self.weight_values)
+        self.reweighting += self.weights.folding
         self._faces = structure.constraints.faces[:, order]
 
         # A point is θ, the given variables and the block's values. The log density without the energy follows it.
@@ -142,16 +139,15 @@ class Workspace:
         self._energy = np.zeros(1)
         u = translation.coordinates_from_values[order]
         state = np.concatenate([structure.parameters, np.full_like(self._added, ZERO), structure.given, u])
-        self.reading = [self._evaluation(point, state, self._point, self.state), self.reweighting, *self.renewal]
+        self.reading = [*self._evaluation(point, state, self._point, self.state), *self.reweighting, *self.renewal]
         rest = structure.recorder.total(np.array([structure.remainder, translation.log_jacobian]))
         written = np.concatenate([structure.parameters, structure.given, translation.values_from_coordinates, [rest]])
         self.writing = [
-            self._evaluation(np.append(self.inputs, translation.coordinates[order]), written, self.state, self._point),
+            *self._evaluation(np.append(self.inputs, translation.coordinates[order]), written, self.state, self._point),
             Call(find_energy, Energy(self.shared, self.layout.lengths.size, self._energy)),
         ]
 
     def sequence(self, calls: Sequence[Call]) -> CallSequence:
-        """Their kernels are compiled now, if they have to be."""
         if (key := tuple(calls)) not in self._sequences:
             self._sequences[key] = CallSequence(calls, self.weight_values)
         return self._sequences[key]

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, copy, entry, inline, shift
 from pymc_zigzag.jit.normal import skip
 from pymc_zigzag.jit.simd import WIDTH
 from pymc_zigzag.jit.vectors import clear
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
-from pymc_zigzag.sweep.runtime.calls import record_at
 from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, find_gradient, follow
 from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool, share_draws
 

@@ -11,11 +11,11 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
+from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.sweep.algebra.sparse_runs import cut_runs, run_cost
 from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 from pymc_zigzag.sweep.moves.coordinatewise.kernel import CoordinatewiseRecord, FaceEntries, draw_coordinatewise
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability
-from pymc_zigzag.sweep.runtime.calls import Call
 from pymc_zigzag.sweep.runtime.workspace import BATCH_COST, DRAW_COST, Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning

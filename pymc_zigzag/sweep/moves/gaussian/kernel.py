@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
+from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, inline
 from pymc_zigzag.jit.normal import fill_normal
 from pymc_zigzag.jit.vectors import clear, inner_product
 from pymc_zigzag.sweep.algebra.cholesky import SparseFactor, factorise, solve_lower, solve_upper
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
-from pymc_zigzag.sweep.runtime.calls import record_at
 from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, find_gradient, follow
 
 

@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.sweep.algebra import cholesky
 from pymc_zigzag.sweep.algebra.cholesky import SparseFactor
 from pymc_zigzag.sweep.algebra.linear import Linear
@@ -17,7 +18,6 @@ from pymc_zigzag.sweep.algebra.sparse_runs import run_cost
 from pymc_zigzag.sweep.conditionals import MOST_PRODUCTS
 from pymc_zigzag.sweep.moves.gaussian.kernel import GaussianRecord, draw_gaussian, integrate_gaussian
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, Request, Suitability
-from pymc_zigzag.sweep.runtime.calls import Call
 from pymc_zigzag.sweep.runtime.workspace import DRAW_COST, Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning

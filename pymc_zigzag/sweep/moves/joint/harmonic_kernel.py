@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from pymc_zigzag.dynamics.constraints import find_room
 from pymc_zigzag.dynamics.harmonic import HarmonicScratch, Oscillators, forget_kicks, oscillate
+from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, shift
 from pymc_zigzag.jit.normal import fill_normal
 from pymc_zigzag.jit.random import uniform
 from pymc_zigzag.jit.simd import WIDTH, load, store
 from pymc_zigzag.sweep.moves.joint.block import Joint, constraints_of, fill_precision, read_joint, write_joint
-from pymc_zigzag.sweep.runtime.calls import record_at
 from pymc_zigzag.sweep.runtime.shared_state import SharedState
 
 _JITTER = 0.3

@@ -15,13 +15,13 @@ import scipy.sparse
 
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.dynamics.records import DENSE
+from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.sweep.conditionals import MOST_PRODUCTS
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.joint.harmonic_kernel import move_harmonically
 from pymc_zigzag.sweep.moves.joint.records import harmonic_record, joint_records
 from pymc_zigzag.sweep.moves.joint.zigzag_kernel import move_by_zigzag
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, Request, Suitability, Tuning
-from pymc_zigzag.sweep.runtime.calls import Call
 from pymc_zigzag.sweep.runtime.workspace import Workspace
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from pymc_zigzag.dynamics.records import Problem, ZigzagScratch
 from pymc_zigzag.dynamics.zigzag.all_rows import move_rows
 from pymc_zigzag.dynamics.zigzag.columns import find_reach
+from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, copy, entry
 from pymc_zigzag.jit.random import uniform
 from pymc_zigzag.sweep.moves.joint.block import Joint, fill_precision, read_joint, write_joint
-from pymc_zigzag.sweep.runtime.calls import record_at
 from pymc_zigzag.sweep.runtime.shared_state import SharedState
 from pymc_zigzag.transitions.zigzag_kernel import draw_momentum
 

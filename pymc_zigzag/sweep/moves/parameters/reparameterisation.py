@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from pymc_zigzag.sweep.algebra import tape
+from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
 from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
 from pymc_zigzag.sweep.conditionals import parts
@@ -217,10 +217,10 @@ def reparameterise(structure: Structure, stretchable: np.ndarray, is_forced: boo
     everything = np.arange(structure.size)
 
     logs = exponents.row_sums(structure.size, recorder)
-    scaled = Linear.of(everything[~is_cell], everything[~is_cell], recorder.apply(tape.EXP, logs)[~is_cell])
+    scaled = Linear.of(everything[~is_cell], everything[~is_cell], recorder.apply(operations.EXP, logs)[~is_cell])
     carry = Linear.join([scaled, widths.at(columns=widths.rows), starts, means.compose(scaled, recorder)])
     # That matrix is triangular, so its determinant is the product of its diagonal.
-    logs[is_cell] = recorder.apply(tape.LOG, widths.row_sums(structure.size, recorder)[is_cell])
+    logs[is_cell] = recorder.apply(operations.LOG, widths.row_sums(structure.size, recorder)[is_cell])
     distinct, counts = np.unique(logs, return_counts=True)
     return Reparameterisation(
         lens=Linear.join([Linear.of(everything, everything), starts.times(-1), means.times(-1)]),

@@ -18,7 +18,7 @@ _PLAIN, _FIRST_PRECISION = 1, 2  # among the tape's outputs, which start with th
 
 
 class Summary(NamedTuple):
-    """The fields are those of `InnerProducts` and `Density`, in `kernel.py`."""
+    """The fields are those of `InnerProducts` and `Terms`, in `kernel.py`."""
 
     pieces: Linear  # from the places to the pieces
     height: int  # of the pieces

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
+from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.jit.normal import REDRAW_SCRATCH
 from pymc_zigzag.sweep.algebra.sparse_runs import run_cost
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, Request, Suitability
 from pymc_zigzag.sweep.moves.sequential.kernel import SequentialRecord, draw_in_turn
-from pymc_zigzag.sweep.runtime.calls import Call
 from pymc_zigzag.sweep.runtime.workspace import BATCH_COST, Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning

@@ -15,7 +15,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from pymc_zigzag.jit.compiler import Buffer, Intrinsic, check_signals, entry, raw, raw_type, require_jit
+from pymc_zigzag.jit.compiler import Buffer, Intrinsic, check_signals, entry, inline, raw, raw_type, require_jit
 from pymc_zigzag.jit.notice import announce_compilation
 
 _WEIGHTS = types.CPointer(types.float64)
@@ -43,21 +43,27 @@ class Call:
     Its `cost` is in rough nanoseconds. That is a count of operations, and never read from a clock.
     """
 
-    def __init__(self, kernel: Dispatcher, record: NamedTuple, cost: float = 0.0) -> None:
+    def __init__(self, kernel: Dispatcher, record: NamedTuple, cost: float = 0.0, *inner: "CallSequence") -> None:
         self.cost = cost
+        self._inner = inner  # whose `linked` are in the record
         self._kernel = kernel
+        self._address: int | None = None
         self._record = record  # keeps the arrays alive
         self.fields = np.array([_contents(record)], _layout(record))  # the numbers here may be changed between runs
 
     def link(self) -> tuple[int, int]:
         """The addresses of the kernel, which is compiled now if it has to be, and of the record."""
-        require_jit()
-        signature = types.CPointer(raw_type(numba.typeof(self._record))), _WEIGHTS
-        with announce_compilation():
-            self._kernel.compile(signature)
-        compiled = self._kernel.overloads[signature]
-        assert compiled.signature.return_type == types.none
-        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name), self.fields.ctypes.data
+        for sequence in self._inner:
+            sequence.link()
+        if self._address is None:
+            require_jit()
+            signature = types.CPointer(raw_type(numba.typeof(self._record))), _WEIGHTS
+            with announce_compilation():
+                self._kernel.compile(signature)
+            compiled = self._kernel.overloads[signature]
+            assert compiled.signature.return_type == types.none
+            self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        return self._address, self.fields.ctypes.data
 
 
 @intrinsic
@@ -84,22 +90,58 @@ def call_linked(_: Context, kernel: types.Integer, record: types.Integer, weight
     return types.none(types.int64, types.int64, _WEIGHTS), generate
 
 
+class Linked(NamedTuple):
+    """A sequence of calls, as a kernel runs it."""
+
+    length: int
+    kernels: Buffer
+    records: Buffer
+    weights: Buffer
+
+
+@inline
+def run_linked(calls: Linked) -> None:
+    for i in range(calls.length):
+        call_linked(calls.kernels[i], calls.records[i], calls.weights)
+
+
 @entry
 def _run(kernels: Buffer, records: Buffer, times: int, weights: Buffer) -> None:
     for _ in range(times):
-        for i in range(kernels.size):
-            call_linked(kernels[i], records[i], raw(weights))
+        run_linked(Linked(kernels.size, raw(kernels), raw(records), raw(weights)))
         check_signals()
 
 
 class CallSequence:
-    """`weights` holds the present values of the registers that the calls read."""
+    """`weights` holds the present values of the registers that the calls read. Nothing is compiled until `link`."""
 
     def __init__(self, calls: Sequence[Call], weights: np.ndarray) -> None:
         self._calls = list(calls)
-        self._weights = weights
-        addresses = np.array([call.link() for call in calls], np.int64).reshape(-1, 2)
-        self._kernels, self._records = addresses.T.copy()
+        self._is_linked = False
+        kernels, records = np.zeros((2, len(calls)), np.int64)
+        self.linked = Linked(len(calls), kernels, records, weights)
+        self.cost = cost_of(calls)
+
+    def link(self) -> None:
+        if not self._is_linked:
+            for i, call in enumerate(self._calls):
+                self.linked.kernels[i], self.linked.records[i] = call.link()
+            self._is_linked = True
 
     def run(self, times: int = 1) -> None:
-        _run(self._kernels, self._records, times, self._weights)
+        self.link()
+        _run(self.linked.kernels, self.linked.records, times, self.linked.weights)
+
+
+def cost_of(calls: Sequence[Call]) -> float:
+    return sum(call.cost for call in calls)
+
+
+@entry
+def _run_nested(pointer: Buffer, weights: Buffer) -> None:
+    run_linked(record_at(pointer))
+
+
+def nested(calls: CallSequence) -> Call:
+    """One call that runs them all, with their own weights."""
+    return Call(_run_nested, calls.linked, calls.cost, calls)

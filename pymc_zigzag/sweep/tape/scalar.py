@@ -1,57 +1,60 @@
-"""A function of a few parameters as a list of scalar operations, and the kernels that run and differentiate it.
+"""The kernels that run and differentiate operations one at a time.
 
 For the small graphs that are left once the data are summed up, this is several times faster than PyTensor's compiled
-code, which allocates an array for every operation. And a new model needs no compilation.
+code, which allocates an array for every operation.
 """
 
 import math
 from typing import NamedTuple
 
-from pymc_zigzag.jit.compiler import Buffer, inline, kernel
-
-(
-    ADD,
-    MULTIPLY,
+from pymc_zigzag.jit.calls import record_at
+from pymc_zigzag.jit.compiler import Buffer, entry, inline
+from pymc_zigzag.jit.vectors import clear, copy_long
+from pymc_zigzag.sweep.algebra.operations import (
+    ABS,
+    ARCSIN,
+    ARCSINH,
+    ARCTAN,
     DIVIDE,
-    POWER,
-    MAXIMUM,
-    LESS,
     EQUAL,
-    KEEP,  # the left operand if the right one is not zero, and otherwise zero
+    ERFC,
+    ERFCINV,
+    ERFCX,
     EXP,
     EXPM1,
+    FLOOR,
+    KEEP,
+    LESS,
+    LINEAR,
     LOG,
     LOG1P,
-    SQRT,
-    ABS,
-    FLOOR,
+    MAXIMUM,
+    MULTIPLY,
+    POWER,
     SIN,
-    ARCTAN,
-    TANH,
     SOFTPLUS,
-    ERFC,
-    ERFCX,
-    LOG_GAMMA,
-) = range(22)
+    SQRT,
+    TANH,
+)
 
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
+_NEWTON_STEPS = 6
 
 
-class Tape(NamedTuple):
-    """The values are the inputs, then constants, then one result for each operation."""
+class ScalarStages(NamedTuple):
+    """Each stage has operations of one kind. For `LINEAR`, `left` and `right` are the ends of a result's terms."""
 
-    inputs: int
-    stages: int  # of operations of one kind
+    stages: int
     operations: Buffer  # by stage
     starts: Buffer  # each stage's first result, and the end of the last
     left: Buffer  # by result, where its operands are
     right: Buffer
+    terms: Buffer  # where each is
+    multiples: Buffer
     values: Buffer
     left_slopes: Buffer  # by result, its derivatives in its operands
     right_slopes: Buffer
     adjoints: Buffer  # derivatives of the final result in each value
-    output_count: int
-    outputs: Buffer  # where they are among the values
 
 
 @inline
@@ -74,6 +77,18 @@ def _erfcx(x: float) -> float:
         return math.exp(x * x) * math.erfc(x)
     t = 0.5 / (x * x)
     return (1 - t * (1 - 3 * t * (1 - 5 * t * (1 - 7 * t)))) / (x * math.sqrt(math.pi))
+
+
+@inline
+def _erfcinv(y: float) -> float:
+    """By Newton's method on the logarithm, which is concave, from a start beyond the root."""
+    smaller = min(y, 2 - y)
+    surprise = -math.log(smaller)
+    x = math.sqrt(surprise)
+    for _ in range(_NEWTON_STEPS if smaller > 0 else 0):
+        scaled = _erfcx(x)
+        x += (surprise - x * x + math.log(scaled)) * scaled / _TWO_OVER_ROOT_PI
+    return x if y < 1 else -x
 
 
 @inline
@@ -124,23 +139,32 @@ def _operate(operation: int, x: float, y: float) -> tuple[float, float, float]:
     if operation == ERFCX:
         value = _erfcx(x)
         return value, 2 * x * value - _TWO_OVER_ROOT_PI, 0.0
+    if operation == ARCSIN:
+        return math.asin(x), 1 / math.sqrt((1 - x) * (1 + x)), 0.0
+    if operation == ARCSINH:
+        return math.asinh(x), 1 / math.hypot(1.0, x), 0.0
+    if operation == ERFCINV:
+        value = _erfcinv(x)
+        return value, -math.exp(value * value) / _TWO_OVER_ROOT_PI, 0.0
     return math.lgamma(x), _digamma(x), 0.0
 
 
-@kernel
-def run_forward(tape: Tape, inputs: Buffer, outputs: Buffer) -> None:
+@entry
+def run_scalars(pointer: Buffer, weights: Buffer) -> None:
+    tape = record_at(pointer)
     values = tape.values
     left = tape.left
     right = tape.right
-    for i in range(tape.inputs):
-        values[i] = inputs[i]
     for stage in range(tape.stages):
         operation = tape.operations[stage]
         first = tape.starts[stage]
         last = tape.starts[stage + 1]
-        if operation == ADD:
+        if operation == LINEAR:
             for i in range(first, last):
-                values[i] = values[left[i]] + values[right[i]]
+                value = 0.0
+                for term in range(left[i], right[i]):
+                    value += tape.multiples[term] * values[tape.terms[term]]
+                values[i] = value
         elif operation == MULTIPLY:
             for i in range(first, last):
                 values[i] = values[left[i]] * values[right[i]]
@@ -148,34 +172,68 @@ def run_forward(tape: Tape, inputs: Buffer, outputs: Buffer) -> None:
             for i in range(first, last):
                 result = _operate(operation, values[left[i]], values[right[i]])
                 values[i], tape.left_slopes[i], tape.right_slopes[i] = result
-    for i in range(tape.output_count):
-        outputs[i] = values[tape.outputs[i]]
 
 
-@kernel
-def run_backward(tape: Tape, weights: Buffer, gradient: Buffer) -> None:
-    """The gradient in the inputs of the outputs' weighted sum, at the point of the last `run_forward`."""
+@entry
+def reverse_scalars(pointer: Buffer, weights: Buffer) -> None:
+    tape = record_at(pointer)
     adjoints = tape.adjoints
     left = tape.left
     right = tape.right
-    for i in range(tape.starts[tape.stages]):
-        adjoints[i] = 0.0
-    for i in range(tape.output_count):
-        adjoints[tape.outputs[i]] += weights[i]
     for stage in range(tape.stages - 1, -1, -1):
         operation = tape.operations[stage]
         for i in range(tape.starts[stage], tape.starts[stage + 1]):
             adjoint = adjoints[i]
-            if operation == ADD:
-                adjoints[left[i]] += adjoint
-                adjoints[right[i]] += adjoint
-            elif adjoint == 0:  # as on the side of a switch that was not taken, which may be NaN
+            if adjoint == 0:  # as on the side of a switch that was not taken, which may be NaN
                 continue
+            if operation == LINEAR:
+                for term in range(left[i], right[i]):
+                    adjoints[tape.terms[term]] += adjoint * tape.multiples[term]
             elif operation == MULTIPLY:
                 adjoints[left[i]] += adjoint * tape.values[right[i]]
                 adjoints[right[i]] += adjoint * tape.values[left[i]]
-            elif operation not in (LESS, EQUAL):
+            else:
                 adjoints[left[i]] += adjoint * tape.left_slopes[i] if tape.left_slopes[i] != 0 else 0.0
                 adjoints[right[i]] += adjoint * tape.right_slopes[i] if tape.right_slopes[i] != 0 else 0.0
-    for i in range(tape.inputs):
-        gradient[i] = adjoints[i]
+
+
+class Transfer(NamedTuple):
+    """Between the tape and a flat array."""
+
+    size: int
+    places: Buffer  # on the tape
+    tape: Buffer
+    flat: Buffer
+
+
+@entry
+def copy_flat(pointer: Buffer, weights: Buffer) -> None:
+    """The start of one array to that of the other."""
+    job = record_at(pointer)
+    copy_long(job.tape, job.flat, job.size)
+
+
+@entry
+def pick_out(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    for i in range(job.size):
+        job.flat[i] = job.tape[job.places[i]]
+
+
+class Credits(NamedTuple):
+    """From some entries of a flat array to the tape's adjoints."""
+
+    size: int
+    sources: Buffer
+    places: Buffer
+    flat: Buffer
+    adjoints: Buffer
+    cleared: int  # so many of those are first set to zero
+
+
+@entry
+def add_in(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    clear(job.adjoints, job.cleared)
+    for i in range(job.size):
+        job.adjoints[job.places[i]] += job.flat[job.sources[i]]
