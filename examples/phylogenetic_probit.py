@@ -73,6 +73,7 @@ def main() -> None:
     parser.add_argument("--covariance", help="a CSV file of Γ, with the traits' names, to hold it fixed")
     parser.add_argument("--fixed", action="store_true", help="hold simulated data's Γ at its true value")
     parser.add_argument("--taxa", type=int, default=150, help="how many to simulate")
+    parser.add_argument("--tune", type=int, help="draws of tuning; by default a third as many as are kept")
     parser.add_argument("--chains", type=int, default=2)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
@@ -93,7 +94,8 @@ def main() -> None:
     with model:
         step = zz.ZigzagNUTS() if fixed else None  # with Γ fixed, the target and the sampler are the paper's
         settings = {"chains": options.chains, "random_seed": options.seed, "compute_convergence_checks": False}
-        idata = pm.sample(options.draws, tune=max(options.draws // 3, 10), step=step, var_names=[name], **settings)
+        tune = options.tune or max(options.draws // 3, 10)
+        idata = pm.sample(options.draws, tune=tune, step=step, var_names=[name], **settings)
     draws, hours = idata.posterior[name].to_numpy(), idata.posterior.attrs["sampling_time"] / 3600
     figure = plt.figure(figsize=(6, 4), layout="constrained")
     if fixed:

@@ -115,7 +115,7 @@ class Workspace:
         pulled = np.unique(segments) if keeps_pulls else segments
         pulling = LANE_COST * layout.lengths[pulled] @ np.diff(self.shared.segments.link_starts)[pulled]
         slopes = Slopes(runs, np.searchsorted(batch, np.arange(count + 1)), segments)
-        return CostedSlopes(slopes, (2 + keeps_pulls) * run_cost(runs) + pulling)
+        return CostedSlopes(slopes, 2 * run_cost(runs) + pulling)
 
     def one_batch(self, coordinates: np.ndarray) -> CostedSlopes:
         return self.slopes(self.layout.place[coordinates], np.zeros(coordinates.size, int), np.arange(coordinates.size))

@@ -1,8 +1,8 @@
 """Truncated normal draws one at a time, for a table whose rows all depend on each other, as on a phylogeny.
 
 Each is the draw of `coordinatewise/`, given all other coordinates, and is exact for the same reason. Each coordinate
-stands in one segment of the whitened residuals. So while that segment's coordinates are drawn, its pulls are kept true
-with the residuals, and a draw costs one column of the whitening matrix.
+stands in one segment of the whitened residuals. So while that segment's coordinates are drawn, only its pulls are kept
+true, and a draw costs one column of the whitening matrix. The residuals then take the pulls' whole change at once.
 """
 
 from typing import Self
