@@ -15,6 +15,7 @@ from pymc_zigzag.sweep.plan import Plan
 # Under these limits a tiny model is respelt, recorded and tuned as a large one is.
 AS_IF_LARGE = {
     "graph.plan.respelling._FEWEST_CORRELATED": 2,
+    "graph.plan.respelling._FEWEST_GROUPS": 3,
     "graph.plan.respelling._LARGE_IF_LEARNT": 4,
     "graph.plan.respelling._LARGE_IF_KNOWN": 4,
     "graph.plan.respelling._MANY_SCALES": 4,

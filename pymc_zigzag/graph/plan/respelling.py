@@ -33,6 +33,7 @@ from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.targets.precision import SPARSITY
 
 _FEWEST_CORRELATED = 5  # effects in a row; the slopes of fewer cost little
+_FEWEST_GROUPS = 12  # fewer are not stretched well, and centred they would have a funnel
 _LARGE_IF_LEARNT = 25  # the order of a covariance that has to be factorised at each step
 _LARGE_IF_KNOWN = 200  # of a multiple of a known one; smaller ones get a Gaussian draw
 _MANY_SCALES = 100
@@ -117,7 +118,8 @@ def _centred(model: FrozenModel, unknown: Unknown, is_wanted: bool) -> Respellin
     has_rows = unknown.own in facts.leaves(left)
     factor = right.T if has_rows else left
     count, width = facts.shape(product)[:: 1 if has_rows else -1]
-    if facts.shape(factor) != (width, width) or not (2 if is_wanted else _FEWEST_CORRELATED) <= width <= count:
+    is_large = width >= _FEWEST_CORRELATED and count >= _FEWEST_GROUPS
+    if facts.shape(factor) != (width, width) or not (2 <= width <= count and (is_wanted or is_large)):
         return None
     if unknown.own in facts.leaves(factor) or not _is_sound_triangle(model, factor):
         return None
