@@ -50,6 +50,7 @@ def small_runs(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_code_runs(page, small_runs):
     code = code_of(page)
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
@@ -73,6 +74,7 @@ def test_every_name_that_the_manual_mentions_is_public():
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.slow
 def test_an_example_saves_its_plot(example, monkeypatch):
     small = ["--taxa", "20"] if "phylogenetic" in example.name else []
     monkeypatch.setattr(sys, "argv", [str(example), "--draws", "60", "--output", "plot.png", *small])

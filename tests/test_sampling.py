@@ -80,6 +80,7 @@ def long_target(layout):
 
 @samplers
 @pytest.mark.parametrize("layout", ["dense", "kronecker", "sparse"])
+@pytest.mark.slow
 def test_long_rows_in_windows(method, layout):
     (matrix, cov), lower = long_target(layout), np.where(np.arange(60) % 20 == 1, 0, -np.inf)
     A = scipy.sparse.csr_array(([1.0, -1, 1, 2, -1], ([0, 0, 1, 1, 1], [4, 5, 5, 30, 59])), (2, 60))
@@ -166,6 +167,7 @@ def test_a_flat_simplex_with_a_repeated_face(method):
 
 
 @pytest.mark.parametrize("layout", ["sparse", "walk", "kronecker"])
+@pytest.mark.slow
 def test_large_structured_targets_have_the_right_energy(layout):
     """With no walls the energy is half a chi-square."""
     d, inner = 600, np.linalg.inv(0.5 * np.eye(6) + 0.5)
@@ -177,6 +179,7 @@ def test_large_structured_targets_have_the_right_energy(layout):
     assert_mean([((matrix @ chain.T).T * chain).sum(1) for chain in x], d, min_ess=30)
 
 
+@pytest.mark.slow
 def test_refreshment_turns_hamiltonian_zigzag_into_markovian():
     """The paper's main theorem, seen in the distance that a path covers along a ridge."""
     target = zz.TruncatedGaussian(np.zeros(16), cov=0.1 * np.eye(16) + 0.9)
@@ -237,6 +240,7 @@ def test_threads_do_not_change_the_draws(method):
 
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
+@pytest.mark.slow
 def test_an_executor_does_not_change_the_draws(kind, request):
     expected = run(ORTHANT, 100, chains=3)
     if kind == "dask":

@@ -48,6 +48,7 @@ def split():
 
 
 @units
+@pytest.mark.slow
 def test_split_hmc(split, unit):
     model, step = split
     model.set_data("unit", unit)
@@ -79,6 +80,7 @@ def bounded():
 
 
 @units
+@pytest.mark.slow
 def test_the_exact_steps(bounded, unit):
     model, steps = bounded
     model.set_data("unit", unit)

@@ -75,6 +75,7 @@ def test_with_nothing_worth_keeping_the_interrupt_is_raised(interrupt_at, stored
 
 @pytest.mark.parametrize("threaded", [False, True])
 @pytest.mark.parametrize(("method", "time"), [("hmc", 300), ("harmonic", 300), ("gibbs", 300)])
+@pytest.mark.slow
 def test_a_real_ctrl_c_ends_a_long_run_and_its_threads(method, time, threaded, monkeypatch):
     monkeypatch.setattr(results, "_WORTH_KEEPING", 0.0)
     options = {"method": method, "time": time, "tune": 0, "chains": 1}
@@ -85,6 +86,7 @@ def test_a_real_ctrl_c_ends_a_long_run_and_its_threads(method, time, threaded, m
     assert x.shape[1] < 10**6 and (x > 0).all()
 
 
+@pytest.mark.slow
 def test_ctrl_c_never_kills_python():
     """It runs in a process of its own, which has to live. A signal is mostly pending as a kernel returns."""
     program = """

@@ -77,6 +77,7 @@ def test_posterior_of_orders(step, kind):
 
 
 @pytest.mark.parametrize("kind", ORDERS)
+@pytest.mark.slow
 def test_prediction_and_likelihood_of_orders(kind):
     model, data, record = ordered(kind)
     start = model.initial_point()

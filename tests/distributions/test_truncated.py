@@ -180,6 +180,7 @@ def test_a_free_mean_keeps_its_prior(step):
     assert_mean(np.stack([m, m**2], axis=-1), [0, 1], min_ess=50)
 
 
+@pytest.mark.slow
 def test_the_constant_is_compiled_without_python_and_survives_pickling():
     theta = pt.vector("theta", shape=(3,))
     mass = log_box_probability(pt.constant(np.linalg.cholesky(COV)), LOWER - theta, UPPER - theta, 3)

@@ -175,6 +175,7 @@ def test_ctrl_c_stops_a_trajectory_and_the_target_still_works(layout):
     np.testing.assert_array_equal(zz.hamiltonian_zigzag(target, x, p, 1.0)[0], expected)
 
 
+@pytest.mark.slow
 def test_an_endless_trajectory_meets_the_event_limit():
     with pytest.raises(EventLimitError, match="events"):
         zz.hamiltonian_zigzag(zz.TruncatedGaussian([0.0], [[1.0]], lower=0, upper=1e-12), [0.0], [1.0], 1.0)

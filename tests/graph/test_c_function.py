@@ -21,6 +21,7 @@ def run(handle, buffers):
     return call(handle, raw(buffers))
 
 
+@pytest.mark.slow
 def test_inputs_context_and_shared_data_reach_the_graph():
     x, m, k = pt.tensor(shape=(2,)), pt.tensor(shape=(2, 3)), pt.vector("k", dtype="int32")
     data = pytensor.shared(np.ones((4, 2)))

@@ -313,6 +313,7 @@ STEPS = [
 
 @settings(max_examples=10, phases=[Phase.generate], suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.lists(st.tuples(st.sampled_from(STEPS), st.integers(0, 5)), min_size=2, max_size=6))
+@pytest.mark.slow
 def test_random_affine_expressions(steps):
     with pm.Model() as model:
         tables, s = [pm.Normal("z", shape=(3, 3))], pm.Normal("s")

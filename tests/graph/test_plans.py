@@ -43,6 +43,7 @@ EFFECTS = {
 
 @pytest.mark.parametrize("noise", ["centred", "added"])
 @pytest.mark.parametrize("effects", EFFECTS)
+@pytest.mark.slow
 def test_random_intercepts(model, effects, noise):
     mean = EFFECTS[effects](pm.Normal("a"), pm.HalfNormal("s"))
     zz.Threshold("y", pm.Normal("z", mean) if noise == "centred" else mean + pm.Normal("z", shape=48), observed=Y[:, 0])
@@ -50,6 +51,7 @@ def test_random_intercepts(model, effects, noise):
     assert_true_density(model)
 
 
+@pytest.mark.slow
 def test_crossed_groupings_and_a_scaled_noise(model):
     s = pm.Exponential("s", 1, shape=3)
     mean = s[0] * pm.Normal("person", shape=12)[PERSON] + pm.Normal("site", 0, s[1], shape=7)[SITE]
@@ -69,6 +71,7 @@ COVARIANCES = {
 
 
 @pytest.mark.parametrize("cov", COVARIANCES)
+@pytest.mark.slow
 def test_a_factor_covariance_gets_scores(model, cov):
     zz.MultivariateProbit("y", 0, COVARIANCES[cov](pm.Normal("w", shape=(8, 2))), observed=Y)
     assert moves_of(model)[1] == ("score", ["factor scores"])
@@ -113,12 +116,14 @@ PRIORS = {
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.slow
 def test_any_prior(model, prior):
     zz.Threshold("y", pm.Normal("z", X @ PRIORS[prior]()), observed=Y[:, 0])
     assert moves_of(model)[0] == ("coordinatewise", ["z"])
     assert_true_density(model)
 
 
+@pytest.mark.slow
 def test_pymcs_covariance_priors(model):
     chol, _, _ = pm.LKJCholeskyCov("c", n=3, eta=2, sd_dist=pm.Exponential.dist(1))
     zz.CensoredMvNormal("y", 0, chol=chol, lower=0, observed=np.maximum(RNG.normal(size=(20, 3)), 0))
@@ -129,6 +134,7 @@ def test_pymcs_covariance_priors(model):
 
 
 @pytest.mark.parametrize("spelling", ["ours", "sum", "plain"])
+@pytest.mark.slow
 def test_cutpoints_carry_their_latents(model, spelling):
     y, b, cuts = np.arange(48) % 4, pm.Normal("b", shape=2), pm.Normal("cuts", [-1, 0, 1], transform=ORDERED)
     if spelling == "ours":
@@ -162,6 +168,7 @@ def test_a_multiple_of_a_large_covariance_is_not_factorised_again(model, kernel,
     assert_true_density(model)
 
 
+@pytest.mark.slow
 def test_rows_with_their_own_covariances_and_correlated_rows(model):
     r = pt.tanh(X @ pm.Normal("g", shape=2))[:, None, None]
     zz.MultivariateProbit("y", 0, r * (1 - np.eye(2)) + np.eye(2), observed=Y[:, :2])
@@ -171,6 +178,7 @@ def test_rows_with_their_own_covariances_and_correlated_rows(model):
     assert_true_density(model)
 
 
+@pytest.mark.slow
 def test_parameters_by_group(model, monkeypatch):
     """Many heavy-tailed effects split the rows, rather than each have a statistic over all of them."""
     group = np.arange(480) // 8
@@ -181,6 +189,7 @@ def test_parameters_by_group(model, monkeypatch):
     assert_true_density(model)
 
 
+@pytest.mark.slow
 def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     monkeypatch.setattr(layout, "_TILE", 20)
     mean = X @ pm.Normal("b", shape=(2, 3)) + pm.HalfNormal("s") * pm.Normal("e", shape=(12, 3))[PERSON]
@@ -202,6 +211,7 @@ UNKNOWN = {
 
 
 @pytest.mark.parametrize("operation", UNKNOWN)
+@pytest.mark.slow
 def test_an_unknown_operation_leaves_the_other_moves_as_they_are(model, operation):
     zz.Threshold("y", pm.Normal("z", UNKNOWN[operation]() + X @ pm.Normal("b", shape=2)), observed=Y[:, 0])
     assert moves_of(model) == [("coordinatewise", ["z"]), ("gaussian", ["b"]), ("leapfrog", ["t"])]
@@ -238,6 +248,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_where_one_move_takes_the_parameters_and_the_effects(model, kind):
     build, move = KINDS[kind]
     build()
@@ -261,6 +272,7 @@ RESPELT = {
 
 
 @pytest.mark.parametrize("effects", RESPELT)
+@pytest.mark.slow
 def test_a_respelt_variable_keeps_its_density_and_its_place_in_the_trace(model, effects, monkeypatch):
     zz.Threshold("y", pm.Normal("z", RESPELT[effects]()), observed=Y[:, 0])
     set_limits(monkeypatch, AS_IF_LARGE)

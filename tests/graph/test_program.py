@@ -31,6 +31,7 @@ def compiled():
     return made
 
 
+@pytest.mark.slow
 def test_a_copy_reads_dense_and_sparse_data(compiled):
     copy = pickle.loads(pickle.dumps(compiled))
     copy.refresh()

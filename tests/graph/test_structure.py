@@ -227,6 +227,7 @@ def test_write_is_finite_on_a_wall_and_changes_no_input():
     assert not point["z_interval__"].any()
 
 
+@pytest.mark.slow
 def test_compiled_reader_agrees_after_pickling(monkeypatch):
     monkeypatch.setattr(program, "MAX_INTERPRETED", 5)
     model = probit()
@@ -290,6 +291,7 @@ def test_explain_never_refuses():
         assert "cannot give the model's log density" in zz.explain().left["opaque"]
 
 
+@pytest.mark.slow
 def test_blocks_in_turn_sample_the_joint_posterior():
     with pm.Model():
         a, b = pm.HalfNormal("a"), pm.Uniform("b", -1, 2)

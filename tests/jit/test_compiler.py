@@ -28,6 +28,7 @@ def test_a_record_leaves_as_a_plain_tuple():
     assert type(result) is tuple and result == (3, 1.5)
 
 
+@pytest.mark.slow
 def test_without_the_jit_the_package_imports_and_sampling_says_why_it_cannot_run():
     script = "import pymc_zigzag as zz; print('imported'); zz.sample(zz.TruncatedGaussian([0.0], cov=[[1.0]]), 1)"
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
@@ -36,6 +37,7 @@ def test_without_the_jit_the_package_imports_and_sampling_says_why_it_cannot_run
     assert "RuntimeError: pymc_zigzag cannot run while NUMBA_DISABLE_JIT is set" in run.stderr
 
 
+@pytest.mark.slow
 def test_private_copies_do_not_stand_in_for_shared_functions():
     """The optimiser changes a private copy's arguments, so other code that reached it would crash."""
 

@@ -54,6 +54,7 @@ def call(job, x, gradient=0.0, curvature=1.0, lower=-np.inf, upper=np.inf, noise
     return arrays[0][: x.size] if proper else None
 
 
+@pytest.mark.slow
 def test_tails_and_quantiles_are_scipys():
     z = np.linspace(-8, 23.9, 20_001)
     np.testing.assert_allclose(call(0, z), special.ndtr(-z), rtol=1e-11)

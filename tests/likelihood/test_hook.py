@@ -58,6 +58,7 @@ def test_other_dimensions_of_draws(model):
     assert_both(pm.compute_log_likelihood(idata, sample_dims=["draw"]).log_likelihood, [0.4, 0.4])
 
 
+@pytest.mark.slow
 def test_what_cannot_be_integrated_is_left_out_with_a_warning(model):
     pm.Normal("child", model["z"], observed=Y)
     with pytest.warns(UserWarning, match="leaves out y.*zz.compute_log_likelihood.*child"):

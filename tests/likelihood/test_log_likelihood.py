@@ -104,6 +104,7 @@ def test_choices():
 
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.slow
 def test_six_cities_at_its_maximum_and_loo(plain, monkeypatch):
     monkeypatch.setattr(compute, "_BUDGET", compute._BUDGET / 40)  # what each draw of 4,000 would get
     x, y = six_cities.data()

@@ -38,6 +38,7 @@ def test_the_rows_of_each_variable_come_in_turn(potential, shape, expected):
     np.testing.assert_allclose(likelihood_of(potential, shape), expected)
 
 
+@pytest.mark.slow
 def test_variables_that_it_ties_together_are_refused():
     with pytest.raises(zz.UnsupportedModelError, match="depend on each other"):
         likelihood_of(lambda a, b: wall(a.sum() > b.sum()), 2)

@@ -117,6 +117,7 @@ def test_beside_nuts_the_first_divergence_draws_a_warning(probit, nuts, midpoint
 
 
 @pytest.mark.parametrize("step_class", [zz.ZigzagSplitHMC, zz.MidpointZigzag])
+@pytest.mark.slow
 def test_a_steps_target_accept_makes_it_more_careful(step_class):
     with pm.Model():
         pm.HalfNormal("z")
@@ -151,6 +152,7 @@ def test_chains_start_apart_unless_initvals_were_given(probit, split, monkeypatc
     assert all((starts[name] == value).all() for name, value in given.items()) and starts["apart"].std() > 0.2
 
 
+@pytest.mark.slow
 def test_only_the_steps_own_variables_without_an_initval_are_spread(monkeypatch):
     with pm.Model() as model:
         tiny, count, chosen = pm.Logistic("tiny", 0, 1e-6), pm.Poisson("count", 100), pm.Logistic("chosen", initval=2)
@@ -180,6 +182,7 @@ def test_a_jitter_that_leaves_no_region_is_dropped(monkeypatch):
 
 
 @pytest.mark.parametrize("step_class", [zz.ZigzagNUTS, zz.ZigzagSplitHMC])
+@pytest.mark.slow
 def test_initvals_mend_a_singular_start(step_class):
     with pm.Model() as model:
         w = pm.Normal("w", shape=(2, 3))
@@ -259,6 +262,7 @@ def dims():
 
 
 @pytest.mark.parametrize("step_class", [zz.ZigzagSplitHMC, zz.MidpointZigzag])
+@pytest.mark.slow
 def test_labelled_parameters(dims, step_class):
     with pm.Model(coords={"item": ["a", "b"]}):
         mean = dims.Normal("mean", dims="item")
@@ -271,6 +275,7 @@ def test_labelled_parameters(dims, step_class):
     assert_mean(posterior["unused"], np.sqrt(2 / np.pi))
 
 
+@pytest.mark.slow
 def test_a_labelled_block(dims):
     with pm.Model(coords={"item": ["a", "b"], "row": range(3)}):
         size = dims.HalfNormal("size", 2, dims="item")

@@ -42,6 +42,7 @@ GAPS = np.where((np.arange(6) % 2 == 0) & (np.arange(6) != 2)[:, None], RUGGED, 
         (GAPS, {}),  # the start has no density
     ],
 )
+@pytest.mark.slow
 def test_joint_frequencies(table, log_weights, options):
     table.set_data("log_weights", log_weights)
     x = chain(zz.DiscreteZigzag(model=table, **options), {"x": np.array([3, 4])}, 4000, tune=100)["x"]
@@ -68,6 +69,7 @@ def test_inertia_is_spent_on_a_slope(table):
     assert_mean(np.reshape(ends, (2, -1)) == 5, np.exp(-4) / 2)
 
 
+@pytest.mark.slow
 def test_half_lines_wide_and_far_from_the_start():
     rates = np.array([0.5, 40, 1e7])
     with pm.Model():
@@ -78,6 +80,7 @@ def test_half_lines_wide_and_far_from_the_start():
     assert_mean((n - rates) ** 2, rates, min_ess=300)
 
 
+@pytest.mark.slow
 def test_beside_another_step():
     """A mixture whose labels index its means; `shift` has two values, so all can be enumerated."""
     means, y = np.array([-1.0, 0.0, 2.0]), np.array([0.3, 1.5])

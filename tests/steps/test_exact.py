@@ -65,6 +65,7 @@ def assert_posterior(idata):
         assert_moments(idata.posterior[name], values[kept])
 
 
+@pytest.mark.slow
 def test_the_compound_step_against_rejection_sampling(trace):
     assert_posterior(trace)
     assert trace.posterior["z"].dims == ("chain", "draw", "row", "item")
@@ -72,6 +73,7 @@ def test_the_compound_step_against_rejection_sampling(trace):
         assert trace.sample_stats[name].shape == (2, 1000)
 
 
+@pytest.mark.slow
 def test_split_hmc_against_rejection_sampling(probit, split):
     assert {value.name for value in split.vars} == {"z", "beta", "rho_interval__"}
     idata = draw(1500, step=split, model=probit)
@@ -81,6 +83,7 @@ def test_split_hmc_against_rejection_sampling(probit, split):
 
 
 @pytest.mark.parametrize("step_class", [*EXACT, zz.ZigzagSplitHMC])
+@pytest.mark.slow
 def test_the_joint_distribution(probit, neighbours, split, step_class):
     """Geweke (2004): redrawing the data given the parameters after every step must leave the prior as it is."""
     rng, model = np.random.default_rng(2), probit
@@ -117,6 +120,7 @@ def test_the_joint_distribution(probit, neighbours, split, step_class):
 
 
 @pytest.mark.parametrize("start", ["fork", "spawn", "forkserver"])
+@pytest.mark.slow
 def test_one_seed_gives_the_same_draws_on_any_number_of_cores(probit, steps, split, start):
     # PyMC's own samplers keep what they learnt in an earlier run, so this one learns nothing.
     step = (
@@ -158,6 +162,7 @@ def test_a_saved_sampling_state_resumes_the_chain(probit, split):
 
 
 @pytest.mark.skipif(pm.__version__[0] == "5" and zarr.__version__[0] != "2", reason="PyMC 5's traces need zarr 2")
+@pytest.mark.slow
 def test_a_zarr_trace(probit, steps, tmp_path):
     backend = ZarrTrace(store=str(tmp_path))
     stored = draw(10, tune=10, step=steps, model=probit, trace=backend)

@@ -53,6 +53,7 @@ def mean_of(y):
     return np.average(GRID, weights=np.exp(density - density.max()))
 
 
+@pytest.mark.slow
 def test_a_bare_call_keeps_every_statistic(model):
     probit()
     idata = draw(100, tune=100, idata_kwargs={"include_transformed": True})
@@ -86,12 +87,14 @@ def test_other_models_are_left_alone(model):
     assert [type(step) for step in steps_of_a_call(model)] == [pm.NUTS]
 
 
+@pytest.mark.slow
 def test_target_accept_is_honoured():
     probit()
     rates = [draw(100, tune=200, chains=1, target_accept=t).sample_stats["acceptance_rate"].mean() for t in (0.8, 0.99)]
     assert rates[0] < 0.95 < rates[1]
 
 
+@pytest.mark.slow
 def test_beside_a_discrete_step():
     y = Y[:8, 0]
     zz.Threshold("y", pm.Normal("z", pm.Bernoulli("on", 0.5) * pm.Normal("m"), shape=y.size), observed=y)
@@ -107,6 +110,7 @@ def test_new_data_are_read_by_an_old_step(model):
     assert_mean(chain(step, start_of(model), 500, tune=50)["m"], mean_of(~Y[:, 0]))
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_for_any_threads_and_after_pickling(model):
     probit(np.tile(Y, (210, 1)))
     one, two = zz.ZigzagGibbs(), zz.ZigzagGibbs(threads=2)
@@ -118,6 +122,7 @@ def test_a_seed_fixes_the_draws_for_any_threads_and_after_pickling(model):
     assert all(np.array_equal(first[name], other[name]) for other in others for name in first)
 
 
+@pytest.mark.slow
 def test_a_chain_goes_on_from_its_saved_state(model):
     probit()
     step, point = zz.ZigzagGibbs(rng=1), start_of(model)
@@ -154,6 +159,7 @@ def test_split_hmc_takes_a_model_without_a_plan(model, caplog):
     np.testing.assert_allclose(stats["model_logp"], log_density(model, point))
 
 
+@pytest.mark.slow
 def test_a_quantity_that_tuning_leaves_slow_is_named(model, monkeypatch):
     monkeypatch.setattr("pymc_zigzag.sweep.sweep_tuning.MOST_SWEEPS", 2)
     pm.HalfNormal("quick")
@@ -164,6 +170,7 @@ def test_a_quantity_that_tuning_leaves_slow_is_named(model, monkeypatch):
     assert sum("slowly" in str(warning.message) for warning in caught) == 2  # once in each chain
 
 
+@pytest.mark.slow
 def test_a_ridge_that_only_kinks_confine(model):
     """The data see only the sum of the slopes, and their prior has no curvature."""
     x = np.random.default_rng(0).normal(size=250)
@@ -200,6 +207,7 @@ def test_ctrl_c_leaves_a_long_draw(model):
 
 
 @pytest.mark.parametrize(("names", "warns"), [(None, True), (["m"], False)])
+@pytest.mark.slow
 def test_a_large_trace_is_announced(monkeypatch, caplog, names, warns):
     probit()
     monkeypatch.setattr(hooks, "_GIGABYTE", 1000)
@@ -208,6 +216,7 @@ def test_a_large_trace_is_announced(monkeypatch, caplog, names, warns):
     assert ("13.1 GB" in caplog.text and "y_latent" in caplog.text and "var_names" in caplog.text) == warns
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_truncated_normal_keeps_its_prior(model):
     zz.TruncatedMvNormal("x", pm.Normal("m"), [[1, 0.5], [0.5, 1]], lower=0)
     drawn = chain(zz.ZigzagGibbs(), start_of(model), 1000, tune=200)["m"]

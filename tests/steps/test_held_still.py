@@ -36,6 +36,7 @@ def model():
 @pytest.mark.parametrize(
     "step", [lambda m: zz.ZigzagNUTS([m["z"], m["mu"]]), lambda m: zz.ZigzagSplitHMC(), lambda m: zz.MidpointZigzag()]
 )
+@pytest.mark.slow
 def test_missing_outcomes_of_a_bernoulli(model, step):
     z = pm.Normal("z", pm.Normal("mu"), 1, shape=12)
     pm.Bernoulli("y", 1.0 * (z > 0), observed=np.r_[1, np.zeros(5), np.full(6, np.nan)])
@@ -53,6 +54,7 @@ def test_missing_outcomes_of_a_bernoulli(model, step):
         lambda z: pm.DiracDelta("y", z.argmax()),
     ],
 )
+@pytest.mark.slow
 def test_a_choice_without_data(model, record):
     means = np.array([0.5, 0, -0.5])
     record(pm.Normal("z", means))
@@ -69,6 +71,7 @@ def test_a_choice_without_data(model, record):
         lambda z, data: pm.DiracDelta("y", z.argmax(-1), observed=data),
     ],
 )
+@pytest.mark.slow
 def test_missing_choices(model, record):
     record(pm.Normal("z", shape=(2, 3)), np.ma.masked_equal([1, 9], 9))
     drawn = chain(zz.ZigzagNUTS(), model.initial_point(), 500, tune=50)
@@ -80,6 +83,7 @@ def test_missing_choices(model, record):
     "p, bound",  # only the first is read as a bound
     [(lambda z: pt.switch(z > 1, 2.0, 1.0 * (z > 0)), 1), (lambda z: 1.0 * (z > 0) + 2.0 * (z > 1), np.inf)],
 )
+@pytest.mark.slow
 def test_summing_out_keeps_the_check_of_a_probability(model, p, bound):
     pm.Bernoulli("y", p(pm.Normal("z")))
     terms = ModelTerms(model)
@@ -126,6 +130,7 @@ def test_a_discrete_variable_that_picks_among_disjoint_regions_is_named(potentia
     assert "cannot move" in zz.explain().notes[0]
 
 
+@pytest.mark.slow
 def test_the_midpoint_step_names_it_too_and_its_cure_works():
     z = pm.Normal("z", -0.5, shape=1)
     pm.Potential("w", side_of_a_gap(z))
@@ -151,6 +156,7 @@ def test_regions_that_overlap_draw_no_warning(model, potential):
     assert not blocks_for_step(model, [model.rvs_to_values[z]], warn=False).stuck
 
 
+@pytest.mark.slow
 def test_regions_that_overlap_are_sampled():
     z, pick = pm.Normal("z", -0.5), pm.Bernoulli("pick", 0.5)
     pm.Potential("w", wall((2 * pick - 1) * z > -1))
@@ -175,6 +181,7 @@ def test_an_observed_sum_is_refused():
         zz.ZigzagNUTS()
 
 
+@pytest.mark.slow
 def test_the_cure_for_a_pinned_parameter_works():
     s = pm.LogNormal("s")
     z = pm.Normal("z", 0, pt.stack([1, s]), shape=(4, 2))
@@ -196,6 +203,7 @@ def two_potentials(x):
 
 
 @pytest.mark.parametrize("add_jump", [poisson_jump, two_potentials])
+@pytest.mark.slow
 def test_large_terms_that_cancel_are_no_constraint(model, add_jump):
     log_odds = add_jump(pm.Normal("x"))
     with pytest.raises(zz.UnsupportedModelError, match=r"cancel.*zz.MidpointZigzag"):

@@ -55,6 +55,7 @@ def start(seed):
 
 
 @given(seed=st.integers(0, 1000), dt=st.floats(0.05, 1))
+@pytest.mark.slow
 def test_without_walls_it_is_the_supplements_algorithm(integrate, seed, dt):
     x, p = start(seed)
     ours = integrate(x, p, dt, 20)
@@ -86,6 +87,7 @@ def test_the_energy_error_is_of_second_order_at_walls_too(integrate):
     assert error(40) / error(320) > 8**1.6
 
 
+@pytest.mark.slow
 def test_hundreds_of_walls_from_a_start_outside():
     signs = np.where(np.arange(300) % 2, 1, -1)
     with pm.Model():
@@ -102,6 +104,7 @@ def test_hundreds_of_walls_from_a_start_outside():
     assert not result.sample_stats["zigzag_diverging"].any()
 
 
+@pytest.mark.slow
 def test_wild_scales_and_a_narrow_box():
     scales = np.array([1e-5, 1, 1e5, 1])
     with pm.Model():
@@ -113,6 +116,7 @@ def test_wild_scales_and_a_narrow_box():
     assert_mean(standard**2, [np.pi**2 / 3] * 3 + [1 / 12], min_ess=300)
 
 
+@pytest.mark.slow
 def test_a_face_that_is_not_a_box_and_a_transformed_variable():
     with pm.Model():
         size = pm.Gamma("size", 4, 4)
@@ -125,6 +129,7 @@ def test_a_face_that_is_not_a_box_and_a_transformed_variable():
     assert_moments(np.dstack([found["size_log__"], found["z"]]), proposals[proposals[:, 1] < proposals[:, 2]])
 
 
+@pytest.mark.slow
 def test_a_region_in_pieces():
     with pm.Model():
         z = pm.Logistic("z", [0.5, -0.2], 0.5)
@@ -134,6 +139,7 @@ def test_a_region_in_pieces():
     assert_moments(z, proposals[(abs(proposals) > 1).all(1)])
 
 
+@pytest.mark.slow
 def test_the_weights_correct_for_a_jump_that_the_gradient_misses():
     with pm.Model():
         x = pm.Normal("x")
@@ -142,6 +148,7 @@ def test_the_weights_correct_for_a_jump_that_the_gradient_misses():
     assert_mean(x > 0, 1 / (1 + np.exp(-1)))
 
 
+@pytest.mark.slow
 def test_divergences_are_reported():
     with pm.Model():
         x = pm.Normal("x")

@@ -31,6 +31,7 @@ def result(sample):
     return sample(1500)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_latest_data(result):
     rng, count = np.random.default_rng(0), 500_000
     k, heavy = rng.binomial(3, 0.4, count), rng.standard_t(9, count)
@@ -40,6 +41,7 @@ def test_the_posterior_is_that_of_the_latest_data(result):
     assert_moments(found, np.c_[k, heavy, z][kept], norm.logpdf(3.0, z[kept].sum(1)))
 
 
+@pytest.mark.slow
 def test_spawned_chains_give_the_same_draws(sample, result):
     spawned = sample(30, cores=2, mp_ctx="spawn", progressbar=True)
     for name in ("k", "heavy", "z"):

@@ -20,6 +20,7 @@ def assert_posterior(idata, proposals, allowed, log_weights=None):
         assert_moments(idata.posterior[name], values[allowed], None if log_weights is None else log_weights[allowed])
 
 
+@pytest.mark.slow
 def test_a_kronecker_block_whose_longer_factor_comes_first():
     rows = 0.7 ** abs(np.subtract.outer(np.arange(40), np.arange(40)))
     with pm.Model():
@@ -35,6 +36,7 @@ def test_a_kronecker_block_whose_longer_factor_comes_first():
     assert_posterior(idata, {"rho": rho[:, 0], "mu": mu[:, 0], "seen": z[:, :3]}, (z[:, [0, 2, 3]] > 0).all((1, 2)))
 
 
+@pytest.mark.slow
 def test_a_sparse_block_with_a_face_and_a_likelihood():
     with pm.Model():
         sigma = pm.LogNormal("sigma", -1.5, 0.1)
@@ -50,6 +52,7 @@ def test_a_sparse_block_with_a_face_and_a_likelihood():
     assert_posterior(idata, {"sigma": sigma, "noise": noise, "seen": z}, z[:, 2] > z[:, 1], weights)
 
 
+@pytest.mark.slow
 def test_a_moving_wall_and_a_discrete_variable_stay_with_pymc():
     """The rows' precisions differ too, so no cross-product serves."""
     scales = np.array([[0.7], [1], [1.4]])

@@ -99,6 +99,7 @@ def test_what_equalities_pin_is_held(stated, implied):
 
 
 @given(st.integers(0, 1000))
+@pytest.mark.slow
 def test_many_shut_rows_among_open_ones_in_any_units(seed):
     rng = np.random.default_rng(seed)
     units = 10 ** rng.uniform(-6, 6, (30, 3))

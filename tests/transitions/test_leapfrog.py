@@ -53,6 +53,7 @@ def starts():
     return thetas, momenta
 
 
+@pytest.mark.slow
 def test_the_funnel_is_left_as_it_is(move, starts):
     def features(thetas, momenta, *_):
         v, radius = thetas[:, 0], np.log((thetas[:, 1:] ** 2).sum(1))

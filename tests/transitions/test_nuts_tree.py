@@ -2,6 +2,7 @@
 
 import numpy as np
 import plain
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -46,6 +47,7 @@ def both(step, seed):
 
 @settings(max_examples=150)
 @given(st.sampled_from([0.01, 0.07, 0.3, 0.7]), st.integers(0, 2**32))
+@pytest.mark.slow
 def test_the_iterative_tree_is_the_recursive_one(step, seed):
     chosen, outcome, (expected, depth, leaves) = both(step, seed)
     assert (outcome.depth, outcome.leaves) == (depth, leaves)
