@@ -21,7 +21,8 @@ from pymc_zigzag.sweep.runtime.workspace import Workspace
 GRADIENTS_IN_A_RUN = 5  # as a first guess
 _JITTER = 0.12  # of a run's length, lest it resonate
 _LONE_JITTER = 0.4
-_LONE_TIME = 2.4  # in widths: between a quarter of an orbit and a half
+_LONE_TIME = 1.8  # a little over a quarter of an orbit, if the metric is perfect
+_TIME_PER_WIDTH = 3.0  # more, for each unit by which the posterior is wider than the metric
 _WIDEST = 3.5  # a wider spread is more likely a funnel's, which a long run does not cross
 _WIDTH_INTERVAL = 16  # draws
 
@@ -188,7 +189,7 @@ class LeapfrogRunner:
         self.prepare(tuning, 0.0, tune)
         if tune:
             self._learn_width(tuning)
-        self.call.fields["time"] = _LONE_TIME * tuning.width
+        self.call.fields["time"] = _LONE_TIME + _TIME_PER_WIDTH * (tuning.width - 1)
         self.call.fields["jitter"] = _LONE_JITTER
 
     def _learn_width(self, tuning: RunTuning) -> None:

@@ -179,6 +179,7 @@ class CollapsedLeapfrog(Move):
         for runner, run in zip(self._parts.runners, tuning.runs, strict=True):
             if self._is_alone and len(tuning.runs) == 1:
                 runner.prepare_alone(run, tune)
+                sweeps.least = 1  # one run can give an independent draw, and then another adds nothing
                 if tune and run.leapfrog.is_young:
                     sweeps.postpone()
             else:
