@@ -28,6 +28,7 @@ AS_IF_LARGE = {
     "sweep.moves.collapsed.move._DENSE_PER_COST": 0,
     "sweep.moves.collapsed.move._LOPSIDED": 1.5,
     "sweep.moves.collapsed.move._SLOW_SWEEPS": 0,
+    "sweep.moves.collapsed.move._WORTH_SWEEPS": 0,
     "sweep.moves.collapsed.move._LITTLE_INFORMATION": np.inf,
 }
 

@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_zigzag.adaptation.metric import LARGEST_DENSE
 from pymc_zigzag.adaptation.state import ChainState
-from pymc_zigzag.jit.calls import Call
+from pymc_zigzag.jit.calls import Call, cost_of
 from pymc_zigzag.sweep.algebra.recorder import joined
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.leapfrog.runner import Density, LeapfrogReport, LeapfrogRunner, RunTuning
@@ -35,6 +35,7 @@ _ALWAYS_DENSE = 40  # entries of θ with full columns in the metric
 _DENSE_PER_COST = 2.0  # more, while those columns have at most so many entries for each nanosecond of a gradient
 _LOPSIDED = 4  # a gradient in the parameters that costs so many times one in the others gets runs of its own
 _SLOW_SWEEPS = 12  # in a draw
+_WORTH_SWEEPS = 10  # and they cost as much as so many of its own, whose cost is only a first guess
 _LITTLE_INFORMATION = 0.2  # as a share of what an outcome's latents have
 
 
@@ -166,7 +167,8 @@ class CollapsedLeapfrog(Move):
         if sweeps.history or sweeps.sweeps < _SLOW_SWEEPS:
             return False
         try:
-            return self._parts.density.least_information() < _LITTLE_INFORMATION
+            is_worth_it = sweeps.sweeps * self._workspace.sweep_cost > _WORTH_SWEEPS * cost_of(self._sweep)
+            return is_worth_it and self._parts.density.least_information() < _LITTLE_INFORMATION
         except NoPlanError:
             return False
 
