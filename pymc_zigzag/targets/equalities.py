@@ -78,7 +78,7 @@ class Solution(NamedTuple):
 def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple[Target, Solution]:
     """The target given A x = b, as a density of u, and the way back. Raises `RegionError` if no point is left.
 
-    SomeWalls that every remaining point lies on become equalities too.
+    Walls that every remaining point lies on become equalities too.
     """
     region = target.region
     check_bounds(region)
@@ -118,7 +118,7 @@ def eliminate(target: Target, A: scipy.sparse.csr_array, b: np.ndarray) -> tuple
 
 
 def _as_stated(walls: SomeWalls, region: Region, bounded: np.ndarray) -> SomeWalls:
-    """SomeWalls of u as those of x, whose `region` this is. `bounded` comes from `_substitute_region`."""
+    """Walls of u as those of x, whose `region` this is. `bounded` comes from `_substitute_region`."""
     is_face = walls.faces < region.b.size
     return SomeWalls(walls.faces[is_face], np.append(walls.coordinates, bounded[walls.faces[~is_face] - region.b.size]))
 

@@ -1,4 +1,4 @@
-"""SparseRuns, the sparse factor and the colouring, against dense NumPy."""
+"""Sparse products, the sparse factor and the colouring, against dense NumPy."""
 
 import numba
 import numpy as np

@@ -102,7 +102,7 @@ def ordinal():
         return z, y
 
     def constrain(constraints, coordinates, y):
-        """Conditionals 0, 1 and 2 of the model have the bounds of those outcomes."""
+        """Rows 0, 1 and 2 of the model have the bounds of those outcomes."""
         source = np.arange(constraints.lower.fixed.size)
         source[coordinates] = coordinates[y]
 

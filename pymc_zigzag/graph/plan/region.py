@@ -161,7 +161,7 @@ def _faces(
 
 
 def _centre_if_needed(walls: _Inequalities, proof: Proof, recorder: Recorder) -> _Centring:
-    """MovingRegion are centred if they move with the parameters, or join two variables."""
+    """Walls are centred if they move with the parameters, or join two variables."""
     slopes = walls.slopes
     variable = np.searchsorted(proof.starts, slopes.columns, side="right")
     joins = (variable != variable[firsts(slopes.rows)][slopes.rows]).any()
