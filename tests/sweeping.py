@@ -4,6 +4,7 @@ import re
 from functools import partial
 
 import numpy as np
+import pymc as pm
 
 from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
@@ -24,6 +25,8 @@ AS_IF_LARGE = {
     "graph.plan.expansion._LONGEST_WRITTEN_OUT": 1,
     "sweep.tape.schedule._SHORTEST_VECTOR": 3,
     "sweep.tape.program._FEWEST_TERMS": 4,
+    "sweep.moves.parameters.move._FOLLOWING_SHARE": np.inf,
+    "sweep.moves.sequential.move._CLEARANCE": 0.2,
     "sweep.moves.collapsed.move._ALWAYS_DENSE": 2,
     "sweep.moves.collapsed.move._DENSE_PER_COST": 0,
     "sweep.moves.collapsed.move._LOPSIDED": 1.5,
@@ -31,6 +34,11 @@ AS_IF_LARGE = {
     "sweep.moves.collapsed.move._WORTH_SWEEPS": 0,
     "sweep.moves.collapsed.move._LITTLE_INFORMATION": np.inf,
 }
+
+
+def heavy(name="t", shape=()):
+    """A variable that is not Gaussian in any space."""
+    return pm.StudentT(name, nu=5, mu=0.5, shape=shape)
 
 
 def set_limits(monkeypatch, limits):

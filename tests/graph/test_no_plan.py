@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from sweeping import reading_of, set_limits
+from sweeping import heavy, reading_of, set_limits
 
 import pymc_zigzag as zz
 from pymc_zigzag.graph.plan import region, tables
@@ -32,10 +32,6 @@ def probit(mean):
 
 def latents():
     return pm.Normal("z", shape=12)
-
-
-def heavy(name="t", shape=()):
-    return pm.StudentT(name, nu=5, mu=0.5, shape=shape)
 
 
 def walled_in_both(z):

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from sweeping import AS_IF_LARGE, log_density, moves_of, reading_of, set_limits, start_of
+from sweeping import AS_IF_LARGE, heavy, log_density, moves_of, reading_of, set_limits, start_of
 
 import pymc_zigzag as zz
 from pymc_zigzag.sweep.plan import Plan
@@ -196,10 +196,6 @@ def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     zz.MultivariateProbit("y", mean, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
     assert np.bincount(Plan(reading_of(model).structure).workspace.layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
     assert_true_density(model)
-
-
-def heavy(name="t", shape=()):
-    return pm.StudentT(name, nu=5, mu=0.5, shape=shape)
 
 
 UNKNOWN = {

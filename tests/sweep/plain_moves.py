@@ -68,9 +68,18 @@ def coordinatewise_draws(dense, u, batches, noise, stream):
             truncated_draw(dense, u, i, noise, uniform)
 
 
-def sequential_draws(dense, u, order, noise, stream):
-    for i in order:
-        truncated_draw(dense, u, i, noise, uniforms(stream, 1, WIDTH)[0])
+def sequential_draws(dense, u, order, noise, relaxation, clearance, stream):
+    """Return how many coordinates were clear of their bounds."""
+    clear = 0
+    for i, normal in zip(order, normals(stream, order.size), strict=True):
+        [mean], [[precision]], *_ = dense.conditional(u, [i])
+        if min(mean - dense.lower[i], dense.upper[i] - mean) * precision**0.5 > clearance:
+            clear += 1
+            new = mean + relaxation * (u[i] - mean) + math.sqrt((1 - relaxation**2) / precision) * normal
+            u[i] = new if dense.lower[i] < new < dense.upper[i] else u[i]
+        else:
+            truncated_draw(dense, u, i, noise, uniforms(stream, 1, WIDTH)[0])
+    return clear
 
 
 def harmonic(dense, u, block, time, stream):

@@ -7,7 +7,7 @@ import plain_moves
 import pytest
 from plain import SplitMix
 from plain_moves import Dense
-from sweeping import force, reading_of, start_of
+from sweeping import force, reading_of, set_limits, start_of
 from tiny_models import means, noises, outcomes
 from tiny_models.generator import tiny_model
 from tiny_models.judge import declared, judge
@@ -114,8 +114,10 @@ def test_coordinatewise_draws():
 
 def test_sequential_draws():
     for s in settings(SequentialDraws):
-        plain_moves.sequential_draws(s.dense, s.u, s.in_order(), 0.3, s.stream)
-        assert_same(s.run(s.move.calls, noise=0.3), s.u)
+        assert (
+            0 < plain_moves.sequential_draws(s.dense, s.u, s.in_order(), 0.3, -0.6, 0.5, s.stream) < s.in_order().size
+        )
+        assert_same(s.run(s.move.calls, noise=0.3, relaxation=-0.6, clearance=0.5), s.u)
 
 
 def test_harmonic_hmc():
@@ -133,7 +135,9 @@ def test_zigzag():
         assert_same(s.run(s.move.calls, time=1.0, persistence=1.0), s.u)
 
 
-def test_leapfrog_on_sums():
+@pytest.mark.parametrize("share", [0, np.inf], ids=["residuals computed anew", "residuals follow"])
+def test_leapfrog_on_sums(share, monkeypatch):
+    set_limits(monkeypatch, {"sweep.moves.parameters.move._FOLLOWING_SHARE": share})
     loadings = 0
     for s in settings(LeapfrogOnSums):
         move, tuning = s.move, s.move.begin()
@@ -184,5 +188,6 @@ def test_integrated_metropolis():
 @pytest.mark.parametrize("kind", MODELS, ids=lambda kind: kind.__name__)
 def test_a_forced_move_is_exact(kind, monkeypatch):
     force(monkeypatch, kind)
+    set_limits(monkeypatch, {"sweep.moves.sequential.move._CLEARANCE": 0.2})  # tiny models are seldom clearer
     verdict = judge(MODELS[kind][0], 4000)
     assert verdict.passed, verdict

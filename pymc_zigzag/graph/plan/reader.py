@@ -41,10 +41,13 @@ def _read(model: FrozenModel, wanted: Sequence[str]) -> Reading:
     """If the walls of the smaller variables make trouble, those that transforms hide can be parameters."""
     try:
         proof = _largest_block(model, wanted)
-        if hidden := [u for u in proof.view.unknowns[1:] if u.own is not u.value]:
-            with _unless_wrong():
-                return _assemble(model, proof)
-            hidden = [u for u in hidden if not model.prove_transformed(u).walls]
+        try:
+            return _assemble(model, proof)
+        except NoPlanError as reason:
+            transformed = [u for u in proof.view.unknowns[1:] if u.own is not u.value]
+            hidden = [u for u in transformed if not model.prove_transformed(u).walls]
+            if isinstance(reason, WrongPlanError) or not hidden:
+                raise
         return _assemble(model, _without(model, proof, hidden))
     except (TooLargeError, UnreadableError, TargetError) as error:
         raise NoPlanError(f"the model cannot be written out ({error})") from None

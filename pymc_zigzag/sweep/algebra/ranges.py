@@ -24,6 +24,7 @@ _RISING = (
     operations.ARCSINH,
 )
 _FALLING = (operations.ERFC, operations.ERFCX)
+_TESTS = (operations.LESS, operations.EQUAL)
 _DOMAIN_STARTS = {operations.LOG: 0.0, operations.SQRT: 0.0, operations.LOG1P: -1.0}
 
 
@@ -168,7 +169,7 @@ def _lies_below(a: Range, b: Range) -> np.ndarray:
 def without_certain_tests(recorder: Recorder, output: int) -> int:
     """The same value, without the comparisons whose results are known, as most of PyMC's checks of parameters are."""
     steps = recorder.steps_to([output])
-    tests = [step for step in steps if step.operation in (operations.LESS, operations.EQUAL)]
+    tests = [step for step in steps if step.operation in _TESTS]
     compared = np.unique(joined(side for step in tests for side in (step.left, step.right)))
     known = find_ranges(recorder, compared)
     new = np.arange(recorder.size)
@@ -178,11 +179,12 @@ def without_certain_tests(recorder: Recorder, output: int) -> int:
         changed = (new[left] != left) | (new[right] != right)
         if changed.any():
             new[results[changed]] = recorder.apply(operation, new[left[changed]], new[right[changed]])
+        if operation not in _TESTS:
+            continue
+        a, b = (known.take(np.searchsorted(compared, side)) for side in (left, right))
         if operation == operations.LESS:
-            a, b = known.take(np.searchsorted(compared, left)), known.take(np.searchsorted(compared, right))
             new[results[_lies_below(a, b)]] = ONE
             new[results[a.low.at >= b.high.at]] = ZERO
-        elif operation == operations.EQUAL:
-            a, b = known.take(np.searchsorted(compared, left)), known.take(np.searchsorted(compared, right))
+        else:
             new[results[_lies_below(a, b) | _lies_below(b, a)]] = ZERO
     return int(new[output])

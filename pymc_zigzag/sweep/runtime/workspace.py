@@ -76,10 +76,10 @@ class Workspace:
             segments=segments,
         )
         sides = zip(bounds, (lower, upper), strict=True)
-        self.renewal = [  # of the bounds and the residuals, from the weights and u
-            *(self._bound(bound, into) for bound, into in sides if len(bound.moving)),
-            self.product(layout.slopes, self.shared.u, self.shared.residuals, layout.height),
-        ]
+        # These find the bounds and the residuals, from the weights and u.
+        self.rebounding = [self._bound(bound, into) for bound, into in sides if len(bound.moving)]
+        self.recomputing = [self.product(layout.slopes, self.shared.u, self.shared.residuals, layout.height)]
+        self.renewal = [*self.rebounding, *self.recomputing]
         self.sweep_cost = 0.0  # of all moves, which the plan adds up
         self._sequences: dict[tuple[Call, ...], CallSequence] = {}
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, floats_at
-from pymc_zigzag.jit.vectors import clear, inner_product
+from pymc_zigzag.jit.vectors import add_scaled, clear, inner_product
 
 
 class InnerProducts(NamedTuple):
@@ -66,6 +66,26 @@ def add_up_terms(pointer: Buffer, weights: Buffer) -> None:
         adjoints[density.rights[term]] -= statistic * precision * left
     adjoints[0] = 1.0
     density.result[0] = result
+
+
+class Increments(NamedTuple):
+    """Each adds a piece, times the change in its factor, to a segment of the residuals."""
+
+    size: int
+    pieces: Buffer  # addresses, like the next
+    segments: Buffer
+    lengths: Buffer
+    which: Buffer  # among the factors
+    factors: Buffer
+    origins: Buffer
+
+
+@entry
+def add_pieces(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    for i in range(job.size):
+        change = job.factors[job.which[i]] - job.origins[job.which[i]]
+        add_scaled(change, floats_at(job.pieces[i]), floats_at(job.segments[i]), job.lengths[i])
 
 
 class Cells(NamedTuple):

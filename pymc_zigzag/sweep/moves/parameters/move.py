@@ -14,15 +14,17 @@ from typing import Self
 
 import numpy as np
 
-from pymc_zigzag.jit.calls import Call, CallSequence
+from pymc_zigzag.jit.calls import Call, CallSequence, cost_of
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE, joined
 from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST
 from pymc_zigzag.sweep.leapfrog.runner import Density, LeapfrogRunner, RunTuning
 from pymc_zigzag.sweep.moves.parameters.kernel import (
     Cells,
+    Increments,
     InnerProducts,
     Terms,
+    add_pieces,
     add_up_terms,
     divide_by_widths,
     gather_inner_products,
@@ -36,6 +38,7 @@ from pymc_zigzag.sweep.sweep_tuning import SweepTuning
 from pymc_zigzag.sweep.tape.program import Tape
 
 _TERM_COST = 3
+_FOLLOWING_SHARE = 0.8  # the residuals follow their pieces if that costs at most this share of computing them anew
 
 
 class LeapfrogOnSums(Move):
@@ -81,16 +84,21 @@ class LeapfrogOnSums(Move):
             *tape.backward(terms.adjoints, gradient),
         ]
         finding, places, carrying = self._find_and_carry()
-        before = [*finding, *self._sum_up(summary, places, terms), *tape.forward(workspace.state, terms.origins)]
+        self._pieces = padded_zeros(summary.height)
+        before = [*finding, *self._sum_up(places, terms), *tape.forward(workspace.state, terms.origins)]
+        self._following = [*tape.forward(workspace.state, terms.factors), self._add_pieces(terms)]
         self._density = Density(before, CallSequence(evaluation, np.ones(1)), terms.result, gradient, carrying)
 
     def complete(self) -> None:
         workspace = self._workspace
-        after = [*workspace.reweighting, *self._density.after, *workspace.renewal]
-        density = self._density._replace(after=after)
+        carrying = [*workspace.reweighting, *self._density.after, *workspace.rebounding]
+        # A climb may go so far that the pieces would cancel the residuals' digits.
+        density = self._density._replace(after=[*carrying, *workspace.recomputing])
         theta = np.arange(self._size)
         self._runner = LeapfrogRunner(workspace, theta, density, self._size, self._change.loadings)
-        self.calls = [*density.before, self._runner.call, *after]
+        self.calls = [*density.before, self._runner.call, *carrying]
+        is_cheaper = cost_of(self._following) < _FOLLOWING_SHARE * cost_of(workspace.recomputing)
+        self.calls += self._following if is_cheaper else workspace.recomputing
 
     def _find_and_carry(self) -> tuple[list[Call], np.ndarray, list[Call]]:
         """The calls that find the places, the vector of places, and the calls that bring the coordinates along."""
@@ -110,28 +118,42 @@ class LeapfrogOnSums(Move):
             finding.append(Call(divide_by_widths, Cells(cells.size, cells, shared.lower, shared.upper, places)))
         return finding, places, [workspace.product(carry, places, shared.u, size)]
 
-    def _sum_up(self, summary: Summary, places: np.ndarray, terms: Terms) -> list[Call]:
+    def _addresses(self, starts: np.ndarray) -> np.ndarray:
+        """Of residuals and pieces, which are numbered as if they lay in one vector."""
+        residuals = self._workspace.shared.residuals
+        beyond = starts - self._workspace.layout.height
+        size = residuals.itemsize
+        return np.where(beyond < 0, residuals.ctypes.data + size * starts, self._pieces.ctypes.data + size * beyond)
+
+    def _add_pieces(self, terms: Terms) -> Call:
+        layout = self._workspace.layout
+        segments = self.summary.piece_segments
+        record = Increments(
+            size=segments.size,
+            pieces=self._addresses(self.summary.piece_starts),
+            segments=self._addresses(layout.starts[segments]),
+            lengths=layout.lengths[segments],
+            which=self.summary.piece_factors,
+            factors=terms.factors,
+            origins=terms.origins,
+        )
+        return Call(add_pieces, record, LANE_COST * record.lengths.sum() + _TERM_COST * record.size)
+
+    def _sum_up(self, places: np.ndarray, terms: Terms) -> list[Call]:
         """The calls that find the pieces and their inner products."""
         workspace = self._workspace
-        pieces = padded_zeros(summary.height)
-        residuals = workspace.shared.residuals
-
-        def addresses(starts: np.ndarray) -> np.ndarray:
-            beyond = starts - workspace.layout.height
-            size = pieces.itemsize
-            return np.where(beyond < 0, residuals.ctypes.data + size * starts, pieces.ctypes.data + size * beyond)
-
+        summary = self.summary
         products = InnerProducts(
             size=summary.lengths.size,
-            firsts=addresses(summary.firsts),
-            seconds=addresses(summary.seconds),
+            firsts=self._addresses(summary.firsts),
+            seconds=self._addresses(summary.seconds),
             lengths=summary.lengths,
             values=terms.values,
             stretch_count=self._size - self._own,
             stretches=workspace.state[self._own :],
         )
         return [
-            workspace.product(summary.pieces, places, pieces, summary.height),
+            workspace.product(summary.pieces, places, self._pieces, summary.height),
             Call(gather_inner_products, products, LANE_COST * summary.lengths.sum()),
         ]
 

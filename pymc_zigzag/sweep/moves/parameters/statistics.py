@@ -18,13 +18,16 @@ _PLAIN, _FIRST_PRECISION = 1, 2  # among the tape's outputs, which start with th
 
 
 class Summary(NamedTuple):
-    """The fields are those of `InnerProducts` and `Terms`, in `kernel.py`."""
+    """The fields are those of `InnerProducts`, `Increments` and `Terms`, in `kernel.py`."""
 
     pieces: Linear  # from the places to the pieces
     height: int  # of the pieces
     firsts: np.ndarray  # where they start, as if the pieces followed the residuals in one vector
     seconds: np.ndarray
     lengths: np.ndarray
+    piece_starts: np.ndarray  # by piece, like the next two
+    piece_segments: np.ndarray
+    piece_factors: np.ndarray
     factors: Registers  # all of the tape's outputs
     changes: int
     shares: np.ndarray
@@ -104,6 +107,9 @@ def summarise(layout: Layout, recorder: Recorder, remainder: int) -> Summary:
         firsts=first[distinct],
         seconds=second[distinct],
         lengths=layout.lengths[owners[terms.lefts[distinct]]],
+        piece_starts=start[count:],
+        piece_segments=pieces.segments,
+        piece_factors=factor[count:],
         factors=np.concatenate([[remainder, ONE], precisions, multipliers]),
         changes=changes,
         shares=np.where(terms.lefts == terms.rights, 0.5, 1.0),

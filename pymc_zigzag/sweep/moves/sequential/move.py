@@ -1,8 +1,12 @@
 """Truncated normal draws one at a time, for a table whose rows all depend on each other, as on a phylogeny.
 
-Each is the draw of `coordinatewise/`, given all other coordinates, and is exact for the same reason. Each coordinate
-stands in one segment of the whitened residuals. So while that segment's coordinates are drawn, only its pulls are kept
-true, and a draw costs one column of the whitening matrix. The residuals then take the pulls' whole change at once.
+Each is the draw of `coordinatewise/`, given all other coordinates, and is exact for the same reason. Its quantiles are
+slow without vectors, and most coordinates have a conditional mean far inside their bounds. Those take the step of
+`gaussian/` instead, and stay put if it ends outside. That step is reversible for the normal without bounds, so this is
+a Metropolis step for the truncated one. The choice between the two reads only the other coordinates.
+
+Each coordinate stands in one segment of the whitened residuals. So while that segment's coordinates are drawn, only its
+pulls are kept true, and a draw costs one column of the whitening matrix. The residuals then take their whole change.
 """
 
 from typing import Self
@@ -15,9 +19,12 @@ from pymc_zigzag.sweep.algebra.sparse_runs import run_cost
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, Request, Suitability
 from pymc_zigzag.sweep.moves.sequential.kernel import SequentialRecord, draw_in_turn
-from pymc_zigzag.sweep.runtime.workspace import BATCH_COST, Workspace, padded_zeros
+from pymc_zigzag.sweep.runtime.workspace import Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
+
+_CLEARANCE = 2.5  # standard deviations; about one step in 200 then ends outside, at worst
+_TURN_COST = 60
 
 
 class SequentialDraws(Move):
@@ -52,6 +59,8 @@ class SequentialDraws(Move):
         own[links.segments[is_own]] = links.registers[is_own]
         record = SequentialRecord(
             noise=1.0,
+            relaxation=0.0,
+            clearance=_CLEARANCE,
             shared=workspace.shared,
             start=int(places.min()),
             size=turns.size,
@@ -59,14 +68,17 @@ class SequentialDraws(Move):
             own_precisions=workspace.weights.places(own[slopes.segments]),
             curvatures=workspace.filling(diagonal, turns[diagonal.rows]),
             curvature=padded_zeros(turns.size),
+            deviations=padded_zeros(turns.size),
+            normals=padded_zeros(turns.size),
             gradient=padded_zeros(1),
             scratch=np.zeros(REDRAW_SCRATCH),
             spare=np.zeros(1, np.uint64),
         )
-        self.calls = [Call(draw_in_turn, record, cost + run_cost(record.curvatures) + BATCH_COST * turns.size)]
+        self.calls = [Call(draw_in_turn, record, cost + run_cost(record.curvatures) + _TURN_COST * turns.size)]
 
     def prepare(self, tuning: None, sweeps: SweepTuning, tune: bool) -> list[Call]:
         self.calls[0].fields["noise"] = sweeps.noise
+        self.calls[0].fields["relaxation"] = sweeps.relaxation
         return self.calls
 
     def finish(self, tuning: None, sweeps: int, tune: bool) -> MoveReport:
