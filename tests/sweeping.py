@@ -13,8 +13,19 @@ from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.base import default_point
 from pymc_zigzag.sweep.plan import Plan
 
-# Under these limits a tiny model is respelt, recorded and tuned as a large one is.
-AS_IF_LARGE = {
+# Under these limits a tiny model is read, and shared among threads, as a long one is.
+AS_IF_LONG = {
+    "graph.proof.predictors._FEWEST_ROWS": 3,
+    "graph.proof.predictors._ROWS_PER_COVARIATE": 1,
+    "sweep.algebra.design.SHORTEST_BLOCK": 2,
+    "sweep.algebra.long_arrays.LONG": 4,
+    "sweep.algebra.sparse_runs._PRESORTED": 8,
+    "sweep.moves.collapsed.density._DERIVATIVES_PER_RESIDUAL": np.inf,
+    "sweep.runtime.thread_pool._LEAST_SHARE": 4,
+}
+IN_TILES = {"sweep.runtime.layout._TILE": 2}  # no long table has rows that all depend on each other
+# And under these it is also respelt, recorded and tuned as a large one is.
+AS_IF_LARGE = AS_IF_LONG | {
     "graph.plan.respelling._FEWEST_CORRELATED": 2,
     "graph.plan.respelling._FEWEST_GROUPS": 3,
     "graph.plan.respelling._LARGE_IF_LEARNT": 4,

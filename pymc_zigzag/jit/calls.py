@@ -4,13 +4,14 @@ The loop calls them by address. So each kernel is compiled and cached on its own
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import types
 from numba.core.base import BaseContext
+from numba.core.callconv import Status
 from numba.core.dispatcher import Dispatcher
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
@@ -48,7 +49,7 @@ class Call:
         self._inner = inner  # whose `linked` are in the record
         self._kernel = kernel
         self._address: int | None = None
-        self._record = record  # keeps the arrays alive
+        self.record: Any = record  # keeps the arrays alive
         self.fields = np.array([_contents(record)], _layout(record))  # the numbers here may be changed between runs
 
     def link(self) -> tuple[int, int]:
@@ -57,7 +58,7 @@ class Call:
             sequence.link()
         if self._address is None:
             require_jit()
-            signature = types.CPointer(raw_type(numba.typeof(self._record))), _WEIGHTS
+            signature = types.CPointer(raw_type(numba.typeof(self.record))), _WEIGHTS
             with announce_compilation():
                 self._kernel.compile(signature)
             compiled = self._kernel.overloads[signature]
@@ -74,20 +75,32 @@ def record_at(_: Context, pointer: types.CPointer) -> Intrinsic:
     )
 
 
+def _call(context: BaseContext, builder: ir.IRBuilder, args: list[ir.Value]) -> Status:
+    kinds = types.voidptr, _WEIGHTS
+    function = builder.inttoptr(args[0], context.call_conv.get_function_type(types.none, kinds).as_pointer())
+    pointer = builder.inttoptr(args[1], context.get_value_type(types.voidptr))
+    return context.call_conv.call_function(builder, function, types.none, kinds, [pointer, args[2]])[0]
+
+
 @intrinsic
 def call_linked(_: Context, kernel: types.Integer, record: types.Integer, weights: types.CPointer) -> Intrinsic:
     """Call a kernel by its address. What it raises leaves through the caller."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        kinds = types.voidptr, _WEIGHTS
-        function = builder.inttoptr(args[0], context.call_conv.get_function_type(types.none, kinds).as_pointer())
-        pointer = builder.inttoptr(args[1], context.get_value_type(types.voidptr))
-        status, _ = context.call_conv.call_function(builder, function, types.none, kinds, [pointer, args[2]])
+        status = _call(context, builder, args)
         with builder.if_then(status.is_error, likely=False):
             context.call_conv.return_status_propagate(builder, status)
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, _WEIGHTS), generate
+
+
+@intrinsic
+def fails_linked(_: Context, kernel: types.Integer, record: types.Integer, weights: types.CPointer) -> Intrinsic:
+    """Call a kernel by its address, and return whether it raised anything."""
+    return types.boolean(
+        types.int64, types.int64, _WEIGHTS
+    ), lambda c, builder, s, args: _call(c, builder, args).is_error
 
 
 class Linked(NamedTuple):
@@ -137,11 +150,24 @@ def cost_of(calls: Sequence[Call]) -> float:
     return sum(call.cost for call in calls)
 
 
+class _Nested(NamedTuple):
+    calls: Linked
+    has_own_weights: bool
+
+
 @entry
 def _run_nested(pointer: Buffer, weights: Buffer) -> None:
-    run_linked(record_at(pointer))
+    job = record_at(pointer)
+    calls = job.calls
+    run_linked(Linked(calls.length, calls.kernels, calls.records, calls.weights if job.has_own_weights else weights))
 
 
 def nested(calls: CallSequence) -> Call:
     """One call that runs them all, with their own weights."""
-    return Call(_run_nested, calls.linked, calls.cost, calls)
+    return Call(_run_nested, _Nested(calls.linked, True), calls.cost, calls)
+
+
+def in_turn(calls: Sequence[Call]) -> Call:
+    """One call that runs them all, with the weights that it is given."""
+    sequence = CallSequence(calls, np.ones(1))
+    return Call(_run_nested, _Nested(sequence.linked, False), sequence.cost, sequence)

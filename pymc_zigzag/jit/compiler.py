@@ -179,6 +179,7 @@ def as_tuple(_: Context, record: types.BaseTuple) -> Intrinsic:
     return plain(record), generate
 
 
+@functools.cache
 def raw_type(kind: types.Type) -> types.Type:
     if isinstance(kind, types.Array) and kind.layout == "C":
         return types.CPointer(kind.dtype)
@@ -216,6 +217,12 @@ def address_of(_: Context, pointer: types.CPointer) -> Intrinsic:
 @intrinsic
 def floats_at(_: Context, address: types.Integer) -> Intrinsic:
     kind = types.CPointer(types.float64)
+    return kind(types.int64), lambda context, builder, s, args: builder.inttoptr(args[0], context.get_value_type(kind))
+
+
+@intrinsic
+def integers_at(_: Context, address: types.Integer) -> Intrinsic:
+    kind = types.CPointer(types.int64)
     return kind(types.int64), lambda context, builder, s, args: builder.inttoptr(args[0], context.get_value_type(kind))
 
 

@@ -8,7 +8,19 @@ from scipy import special
 from pymc_zigzag.jit.compiler import Buffer, inline, kernel, raw, shift
 from pymc_zigzag.jit.elementary import absolute, log, uniforms
 from pymc_zigzag.jit.random import GOLDEN, laplace, start_stream, uniform
-from pymc_zigzag.jit.simd import WIDTH, below, if_below, load, lowest_bit, maximum, minimum, splat, sqrt, store
+from pymc_zigzag.jit.simd import (
+    WIDTH,
+    below,
+    if_below,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    store_first,
+)
 from pymc_zigzag.jit.tails import NEAR, near_quantile, near_tail
 
 CHUNK = 128  # coordinates that `redraw` takes at once; its scratch memory then stays in the first cache
@@ -168,6 +180,6 @@ def redraw(
         # Rounding may put a value on its bound, and the padding is not ours to change.
         new = if_below(load(lower, i), new, if_below(new, load(upper, i), new, old), old)
         new = if_below(load(raw(_LANE_NUMBERS), 0), float(count - i), new, old)
-        store(x, i, new)
+        store_first(x, i, new, count - i)
         store(gradient, i, new - old)
     return True

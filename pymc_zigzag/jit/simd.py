@@ -1,4 +1,4 @@
-"""Eight doubles at a time, as a numba type. LLVM maps them onto whatever vector units the processor has.
+"""Eight doubles or sixteen singles at a time, as numba types. LLVM maps them onto the processor's vector units.
 
 The compiler's own vectoriser cannot turn a comparison into a bit mask, and its set-up costs too much on short loops.
 """
@@ -19,24 +19,39 @@ from numba.extending import intrinsic, lower_builtin, lower_cast, models, regist
 from pymc_zigzag.jit.compiler import Buffer, Intrinsic, inline
 
 WIDTH = 8  # doubles in a cache line, and in the widest vector unit
-Lanes: TypeAlias = Any  # eight doubles, which only kernels can hold; a float stands for eight copies of itself
+SINGLE_WIDTH = 2 * WIDTH
+Lanes: TypeAlias = Any  # such a vector, which only kernels can hold; a float stands for copies of itself
 
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 FLAGS = ("contract", "nsz")
 
 
 class _LanesType(types.Type):
+    def __init__(self, number: types.Float) -> None:
+        super().__init__(f"lanes({number})")
+        self.number = number
+
+    @property
+    def vector(self) -> ir.VectorType:
+        return VECTOR if self.number == types.float64 else ir.VectorType(ir.FloatType(), SINGLE_WIDTH)
+
     def can_convert_from(self, context: Context, other: types.Type) -> Conversion | None:
         return context.can_convert(types.float32, types.float64) if isinstance(other, types.Float) else None
 
 
-LANES = _LanesType("lanes")
+LANES = _LanesType(types.float64)
+_SINGLES = _LanesType(types.float32)
+
+
+def lanes_among(*kinds: types.Type) -> _LanesType:
+    """The type of an operation on these: doubles, unless one of them is a vector of singles."""
+    return _SINGLES if _SINGLES in kinds else LANES
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: DataModelManager, kind: _LanesType) -> None:
-        super().__init__(manager, kind, VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
 def padded(size: int) -> int:
@@ -52,7 +67,7 @@ def aligned_zeros(size: int) -> np.ndarray:
 
 
 def _pack(builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
-    vector = ir.Constant(VECTOR, ir.Undefined)
+    vector = ir.Constant(ir.VectorType(values[0].type, len(values)), ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector
@@ -62,13 +77,19 @@ def _pack(builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
 def _broadcast(
     context: BaseContext, builder: ir.IRBuilder, source: types.Float, target: _LanesType, value: ir.Value
 ) -> ir.Value:
-    return _pack(builder, [context.cast(builder, value, source, types.float64)] * WIDTH)
+    return _pack(builder, [context.cast(builder, value, source, target.number)] * target.vector.count)
+
+
+def _alike(count: int, *kinds: types.Type) -> Signature:
+    """From so many vectors to one."""
+    kind = lanes_among(*kinds)
+    return kind(*[kind] * count)
 
 
 def _define_operator(function: Callable, instruction: str) -> None:
     @type_callable(function)
     def _type(context: Context) -> Callable:
-        return lambda a, b: LANES(LANES, LANES) if LANES in (a, b) else None
+        return lambda a, b: _alike(2, a, b) if isinstance(a, _LanesType) or isinstance(b, _LanesType) else None
 
     @lower_builtin(function, _LanesType, _LanesType)
     def _lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
@@ -79,27 +100,49 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_operator(getattr(operator, _name), _instruction)
 
 
-def _address(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value) -> ir.Value:
-    return builder.bitcast(builder.gep(pointer, [offset]), VECTOR.as_pointer())
+def _address(builder: ir.IRBuilder, pointer: ir.Value, offset: ir.Value, vector: ir.VectorType = VECTOR) -> ir.Value:
+    return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
 
 
 @intrinsic
 def load(_: Context, pointer: types.CPointer, offset: types.Integer) -> Intrinsic:
-    """pointer[offset : offset + 8]"""
-    return LANES(pointer, types.intp), lambda c, builder, s, args: builder.load(
-        _address(builder, *args), align=8, typ=VECTOR
+    """pointer[offset : offset + 8], or sixteen singles."""
+    kind = _SINGLES if pointer.dtype == types.float32 else LANES
+    return kind(pointer, types.intp), lambda c, builder, s, args: builder.load(
+        _address(builder, *args, kind.vector), align=kind.number.bitwidth // 8, typ=kind.vector
     )
 
 
 @intrinsic
 def store(_: Context, pointer: types.CPointer, offset: types.Integer, value: types.Type) -> Intrinsic:
-    """pointer[offset : offset + 8] = value"""
+    """pointer[offset : offset + 8] = value, or sixteen singles. Doubles are rounded if they go among singles."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        builder.store(args[2], _address(builder, *args[:2]), align=8)
+        vector = ir.VectorType(context.get_value_type(pointer.dtype), args[2].type.count)
+        stored = args[2] if args[2].type == vector else builder.fptrunc(args[2], vector)
+        builder.store(stored, _address(builder, *args[:2], vector), align=pointer.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return types.none(pointer, types.intp, LANES), generate
+    return types.none(pointer, types.intp, lanes_among(value)), generate
+
+
+@intrinsic
+def store_first(
+    _: Context, pointer: types.CPointer, offset: types.Integer, value: types.Type, count: types.Integer
+) -> Intrinsic:
+    """As `store`, of at most `count` entries. What lies beyond them may be another thread's."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
+        pointer, offset, value, count = args
+        with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH)), likely=True) as (whole, partial):
+            with whole:
+                builder.store(value, _address(builder, pointer, offset), align=8)
+            with partial, cgutils.for_range(builder, count) as loop:
+                place = builder.gep(pointer, [builder.add(offset, loop.index)])
+                builder.store(builder.extract_element(value, loop.index), place)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.intp, LANES, types.intp), generate
 
 
 @intrinsic
@@ -134,9 +177,15 @@ def splat(_: Context, value: types.Type) -> Intrinsic:
 
 
 @intrinsic
+def singles(_: Context, value: types.Type) -> Intrinsic:
+    """Sixteen copies of a float."""
+    return _SINGLES(_SINGLES), lambda c, builder, s, args: args[0]
+
+
+@intrinsic
 def if_below(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """where(a < b, then, otherwise)"""
-    return LANES(*[LANES] * 4), lambda c, builder, s, args: builder.select(
+    return _alike(4, a, b, then, otherwise), lambda c, builder, s, args: builder.select(
         builder.fcmp_ordered("<", *args[:2]), *args[2:]
     )
 
@@ -144,35 +193,39 @@ def if_below(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwi
 @intrinsic
 def if_equal(_: Context, a: types.Type, b: types.Type, then: types.Type, otherwise: types.Type) -> Intrinsic:
     """where(a == b, then, otherwise)"""
-    return LANES(*[LANES] * 4), lambda c, builder, s, args: builder.select(
+    return _alike(4, a, b, then, otherwise), lambda c, builder, s, args: builder.select(
         builder.fcmp_ordered("==", *args[:2]), *args[2:]
     )
 
 
 @intrinsic
 def maximum(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
-    return LANES(LANES, LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered(">", *args), *args)
+    return _alike(2, a, b), lambda c, builder, s, args: builder.select(builder.fcmp_ordered(">", *args), *args)
 
 
 @intrinsic
 def minimum(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
-    return LANES(LANES, LANES), lambda c, builder, s, args: builder.select(builder.fcmp_ordered("<", *args), *args)
+    return _alike(2, a, b), lambda c, builder, s, args: builder.select(builder.fcmp_ordered("<", *args), *args)
 
 
 @intrinsic
 def sqrt(_: Context, a: types.Type) -> Intrinsic:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
-        kind = ir.FunctionType(VECTOR, [VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), args)
+        vector = args[0].type
+        name = f"llvm.sqrt.v{vector.count}{vector.element.intrinsic_name}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name), args
+        )
 
-    return LANES(LANES), generate
+    return _alike(1, a), generate
 
 
 @intrinsic
 def below(_: Context, a: types.Type, b: types.Type) -> Intrinsic:
     """A mask with bit i set where a[i] < b[i]."""
-    return types.int64(LANES, LANES), lambda c, builder, s, args: builder.zext(
-        builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(WIDTH)), ir.IntType(64)
+    kind = lanes_among(a, b)
+    return types.int64(kind, kind), lambda c, builder, s, args: builder.zext(
+        builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(kind.vector.count)), ir.IntType(64)
     )
 
 
@@ -183,17 +236,19 @@ def lowest_bit(_: Context, mask: types.Integer) -> Intrinsic:
 
 
 def _fold(builder: ir.IRBuilder, combine: Callable, vector: ir.Value) -> ir.Value:
-    """Combine the eight entries into one, pair by pair."""
-    for distance in (4, 2, 1):
-        partners = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [i ^ distance for i in range(WIDTH)])
+    """Combine the entries into one, pair by pair."""
+    count = vector.type.count
+    for distance in (distance for distance in (8, 4, 2, 1) if distance < count):
+        partners = ir.Constant(ir.VectorType(ir.IntType(32), count), [i ^ distance for i in range(count)])
         vector = combine(vector, builder.shuffle_vector(vector, vector, partners))
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
 @intrinsic
 def total(_: Context, a: types.Type) -> Intrinsic:
-    """The sum of the eight entries."""
-    return types.float64(LANES), lambda c, builder, s, args: _fold(builder, builder.fadd, args[0])
+    """The sum of the entries."""
+    kind = lanes_among(a)
+    return kind.number(kind), lambda c, builder, s, args: _fold(builder, builder.fadd, args[0])
 
 
 @intrinsic

@@ -2,7 +2,7 @@
 
 Read `compute.py` first. `tables.py` lists the data that constrain latents, `latents.py` gathers those into Gaussian
 blocks, and `owners.py` gives each independent piece of a block to its row of the data. `rows.py` turns the pieces into
-boxes, whose mass `tilting/` integrates; `factors.py` has what the likelihood holds beside that mass.
+boxes, and `masses.py` has `tilting/` integrate them; `factors.py` has what the likelihood holds beside that mass.
 `posterior.py` reads the draws, and `hook.py` brings all this to PyMC's own function.
 """
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from itertools import islice
 
 import numpy as np
 import pymc as pm
@@ -16,20 +17,22 @@ from pymc_zigzag.graph import BlockReader
 from pymc_zigzag.graph.compile.numba_backend import Point
 from pymc_zigzag.likelihood.factors import factor_of
 from pymc_zigzag.likelihood.latents import Latents, find_latents
+from pymc_zigzag.likelihood.masses import PILOTS, Boxes, Masses
 from pymc_zigzag.likelihood.owners import NO_ROW, Rows, find_rows
 from pymc_zigzag.likelihood.posterior import Posterior, Trace
-from pymc_zigzag.likelihood.rows import DEPENDENT, independent_pieces, log_masses, regrouped
-from pymc_zigzag.targets.target import Target
+from pymc_zigzag.likelihood.rows import DEPENDENT, RowBoxes, independent_pieces, regrouped
+from pymc_zigzag.targets.target import Region, Target
 
-_BUDGET = 2e8  # evaluations of a normal tail for a whole trace: a few seconds
+_BUDGET = 2e8  # evaluations of a normal tail for a whole trace: under a second
+_LONG_TRACE = 25 * PILOTS  # draws; fewer would not win back the time of the pilots
 
 
-def compute_log_likelihood(idata: Trace, model: pm.Model | None = None) -> Trace:
+def compute_log_likelihood(idata: Trace, model: pm.Model | None = None, *, progressbar: bool = True) -> Trace:
     """Add each independent row's log likelihood, with its latents integrated out, for `az.loo` and `az.compare`.
 
     Covers this package's distributions, and Gaussian latents in plain PyMC whose only use is in constraints. There is
     one entry for each row of the data, in the data's order. Other observed variables get the log likelihood that PyMC
-    gives them. The integrals are by quasi-Monte Carlo over fixed points, and keep their relative accuracy in the tails.
+    gives them. The integrals are over fixed points, and keep their relative accuracy in the tails.
 
     Parameters
     ----------
@@ -37,6 +40,8 @@ def compute_log_likelihood(idata: Trace, model: pm.Model | None = None) -> Trace
         What `pm.sample` returned. Its posterior needs the parameters, and not the latents.
     model : pymc.Model, optional
         By default the one in whose context this is called.
+    progressbar : bool
+        Whether to show one, if the work takes more than two seconds.
 
     Returns
     -------
@@ -49,7 +54,7 @@ def compute_log_likelihood(idata: Trace, model: pm.Model | None = None) -> Trace
         If rows depend on each other, or another term reads a latent.
     """
     model = prepared(model)
-    posterior = Posterior.of(idata, ("chain", "draw"))
+    posterior = Posterior.of(idata, ("chain", "draw"), progressbar)
     integrated = find_latents(model, only_ours=False)
     arrays = {name: array for latents in integrated for name, array in integrate(latents, posterior).items()}
     done = {table.term for latents in integrated for table in latents.tables}
@@ -118,11 +123,12 @@ def integrate(latents: Latents, posterior: Posterior) -> dict[str, xr.DataArray]
 
 def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.DataArray]:
     block = latents.block
-    reader = BlockReader(block)
+    count = math.prod(posterior.shape)
+    reader = BlockReader(block, calls=count)
+    targets = _Targets(reader)
     factors = {table.term: factor for table in latents.tables if (factor := factor_of(table, latents.rvs, reader))}
     inputs = [*block.inputs, *(parameter for factor in factors.values() for parameter in factor.parameters)]
     anywhere = {value.name: np.zeros(shape) for value, shape in zip(block.values, block.shapes, strict=True)}
-    budget = _BUDGET / math.prod(posterior.shape)
 
     # The block's layout may have joined pieces that are independent, so as to save padding.
     pieces = None
@@ -130,22 +136,35 @@ def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.Dat
         latents, np.arange(block.layout.length) * block.layout.count // block.layout.length, by_latent=False
     )
     if found is None:
-        pieces = independent_pieces(_target(reader, anywhere | next(posterior.points(inputs))))
+        pieces = independent_pieces(targets(next(posterior.points(inputs))))
         found = find_rows(latents, pieces, by_latent=True)
     if found is None:
         raise TargetError(DEPENDENT)
 
-    values: list[list[np.ndarray]] = [[] for _ in found]
-    for draw in posterior.points(inputs):
-        point = anywhere | draw
-        target = _target(reader, point)
-        masses = log_masses(target if pieces is None else regrouped(target, pieces), budget)
+    row_boxes = RowBoxes()
+
+    def boxes(draw: Point) -> Boxes:
+        target = targets(draw)
+        return row_boxes(target if pieces is None else regrouped(target, pieces))
+
+    masses = Masses(_BUDGET / count)
+    if count >= _LONG_TRACE:
+        masses.prepare(list(map(boxes, islice(posterior.points(inputs), count // PILOTS // 2, None, count // PILOTS))))
+    values = [np.empty((count, *rows.shape)) for rows in found]
+    for number, draw in enumerate(posterior.shown(inputs, "Log likelihood")):
+        logs = masses(boxes(draw))
+        if np.isnan(logs).any():
+            raise TargetError("A row's covariance is singular, or its constraints are NaN or not linearly independent.")
         for rows, draws in zip(found, values, strict=True):
-            extras = [_shared_out(rows, own, factors[t.term](point)) for t, own in rows.of_entries if t.term in factors]
-            draws.append(sum(extras, rows.total(rows.of_pieces, masses)))
+            extras = [
+                _shared_out(rows, own, factors[t.term](anywhere | draw))
+                for t, own in rows.of_entries
+                if t.term in factors
+            ]
+            draws[number] = sum(extras, rows.total(rows.of_pieces, logs))
     model = latents.tables[0].expression.model
     return {
-        rows.name: posterior.labelled(np.array(draws), model, rows.name, rows.dims)
+        rows.name: posterior.labelled(draws, model, rows.name, rows.dims)
         for rows, draws in zip(found, values, strict=True)
     }
 
@@ -156,10 +175,20 @@ def _shared_out(rows: Rows, owners: np.ndarray, log_factors: np.ndarray) -> np.n
     return rows.total(owners, log_factors)
 
 
-def _target(reader: BlockReader, point: Point) -> Target:
-    """With the layout's padding left free, so that it adds nothing to a row's mass."""
-    target, _ = reader.read(point)
-    padding = np.ones(target.centre.size, bool)
-    padding[reader.block.layout.places] = False
-    lower, upper = np.where(padding, -np.inf, target.region.lower), np.where(padding, np.inf, target.region.upper)
-    return dataclasses.replace(target, region=dataclasses.replace(target.region, lower=lower, upper=upper))
+class _Targets:
+    """Each draw's, with the layout's padding left free, so that it adds nothing to a row's mass."""
+
+    def __init__(self, reader: BlockReader) -> None:
+        self._reader = reader
+        self._is_padding = np.ones(reader.block.layout.length, bool)
+        self._is_padding[reader.block.layout.places] = False
+        self._last: tuple[Region, Region] | None = None  # as it was read, and as it was given out
+
+    def __call__(self, point: Point) -> Target:
+        target = self._reader.target(point)
+        region = target.region
+        if self._last is None or self._last[0] is not region:
+            lower = np.where(self._is_padding, -np.inf, region.lower)
+            upper = np.where(self._is_padding, np.inf, region.upper)
+            self._last = region, dataclasses.replace(region, lower=lower, upper=upper)
+        return dataclasses.replace(target, region=self._last[1])

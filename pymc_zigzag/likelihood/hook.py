@@ -65,7 +65,7 @@ def _integrating(compute: Callable) -> Callable:
             return compute(
                 idata, var_names=var_names, extend_inferencedata=extend_inferencedata, model=model, **options
             )
-        posterior = Posterior.of(idata, options.get("sample_dims", ("chain", "draw")))
+        posterior = Posterior.of(idata, options.get("sample_dims", ("chain", "draw")), options.get("progressbar", True))
         arrays = _of_outcomes(model, ours, posterior)
         others = [name for name in names if name not in ours and name not in arrays]
         group = xr.Dataset(arrays | _of_others(compute, idata, model, others, posterior, **options))

@@ -1,5 +1,6 @@
 """A trace's draws as points, and a result for each as a labelled array."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,6 +10,7 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.compile.numba_backend import Point
+from pymc_zigzag.likelihood.progress import with_progress
 
 Trace: TypeAlias = Any  # InferenceData in PyMC 5 and DataTree in PyMC 6
 
@@ -16,11 +18,12 @@ Trace: TypeAlias = Any  # InferenceData in PyMC 5 and DataTree in PyMC 6
 class Posterior(NamedTuple):
     draws: xr.Dataset
     sample_dims: tuple[str, ...]  # those that run over the draws
+    progressbar: bool
 
     @classmethod
-    def of(cls, idata: Trace, sample_dims: Sequence[str]) -> "Posterior":
+    def of(cls, idata: Trace, sample_dims: Sequence[str], progressbar: bool) -> "Posterior":
         group = idata["posterior"]
-        return cls(group.to_dataset() if isinstance(group, xr.DataTree) else group, tuple(sample_dims))
+        return cls(group.to_dataset() if isinstance(group, xr.DataTree) else group, tuple(sample_dims), progressbar)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,6 +38,10 @@ class Posterior(NamedTuple):
         }
         for index in np.ndindex(self.shape):
             yield {name: np.asarray(values[index]) for name, values in draws.items()}
+
+    def shown(self, inputs: Sequence[Variable], title: str) -> Iterator[Point]:
+        """As `points`, with a progress bar if they take long."""
+        return with_progress(self.points(inputs), math.prod(self.shape), title, self.progressbar)
 
     def labelled(self, values: np.ndarray, model: pm.Model, name: str, dims: Sequence[str | None]) -> xr.DataArray:
         """`values` has one leading axis for all draws. Its other axes may be more or fewer than the `dims`."""

@@ -1,17 +1,18 @@
-"""The Gaussian mass of each independent row's region."""
+"""Each independent row's region, as a box."""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.errors import TargetError
-from pymc_zigzag.sweep.algebra.linear import ranks
+from pymc_zigzag.likelihood.masses import Boxes
+from pymc_zigzag.sweep.algebra.labels import ranks
 from pymc_zigzag.targets.algebra import as_rows
 from pymc_zigzag.targets.interior import face_rows
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
-from pymc_zigzag.tilting.proposal import BATCH
-from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
 
 DEPENDENT = (
     "Its rows depend on each other, so none has a likelihood of its own. If they do so only within groups, give the "
@@ -67,29 +68,52 @@ def regrouped(target: Target, pieces: np.ndarray) -> Target:
     return Target(RowsPrecision(matrices, count), placed(target.centre, 0.0), placed(target.gradient, 0.0), region)
 
 
-def log_masses(target: Target, budget: float) -> np.ndarray:
-    """For each row of the target. A frozen coordinate counts with its density.
+class _Axes(NamedTuple):
+    """Those along which each row's region is a box, and the box."""
 
-    `budget` is in evaluations of a normal tail.
-    """
-    shape = target.precision.count, target.centre.size // target.precision.count
-    cov = np.linalg.inv(as_rows(target.precision).matrices)
-    mean = target.centre.reshape(shape) - np.einsum("...ij,...j", cov, target.gradient.reshape(shape))
-    lower, upper = target.region.lower.reshape(shape), target.region.upper.reshape(shape)
-    if target.region.A.nnz:
-        axes, lower, upper = _as_boxes(target.region.A, target.region.b, lower, upper)
-        cov = axes @ cov @ axes.mT
-        mean = np.einsum("nij,nj->ni", axes, mean)
-    lower, upper = lower - mean, upper - mean
-    keys = [lower, upper] if len(cov) == 1 else [lower, upper, cov.reshape(len(cov), -1)]
-    first, group, repeats = _distinct(np.hstack(keys))
-    # A repeated row's error is repeated too, so it gets more of the points.
-    shares = np.sqrt(repeats)
-    points = 2 ** np.log2(np.clip(budget / shape[1] * shares / shares.sum(), BATCH, MOST_POINTS)).astype(int)
-    masses = log_box_mass(cov[np.minimum(first, len(cov) - 1)], lower[first], upper[first], points)
-    if np.isnan(masses).any():
-        raise TargetError("A row's covariance is singular, or its constraints are NaN or not linearly independent.")
-    return masses[group]
+    kinds: np.ndarray  # a few matrices
+    which: np.ndarray  # of them each row has
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+class RowBoxes:
+    """From a draw's target to its rows' boxes. What is known of the region is kept for as long as that is the same."""
+
+    def __init__(self) -> None:
+        self._region: Region | None = None
+        self._axes: _Axes | None = None
+
+    def _read(self, region: Region, shape: tuple[int, int]) -> _Axes | None:
+        if not region.A.nnz:
+            return None
+        axes, lower, upper = _as_boxes(region.A, region.b, region.lower.reshape(shape), region.upper.reshape(shape))
+        is_free = ~(np.isfinite(lower) | np.isfinite(upper))
+        kept = np.argsort(is_free, axis=1, kind="stable")[:, : max((~is_free).sum(1).max(), 1)]
+        rows = np.arange(shape[0])[:, None]
+        kinds, which = np.unique(axes[rows, kept] * ~is_free[rows, kept, None], axis=0, return_inverse=True)
+        return _Axes(kinds, which.ravel(), lower[rows, kept], upper[rows, kept])
+
+    def __call__(self, target: Target) -> Boxes:
+        shape = target.precision.count, target.centre.size // target.precision.count
+        if target.region is not self._region:
+            self._region = target.region
+            self._axes = self._read(target.region, shape)
+        cov = np.linalg.inv(as_rows(target.precision).matrices)
+        mean = target.centre.reshape(shape)
+        if target.gradient.any():
+            mean = mean - np.einsum("...ij,...j", cov, target.gradient.reshape(shape))
+        which = np.arange(shape[0]) % len(cov)
+        if self._axes is None:
+            return Boxes(
+                cov, which, target.region.lower.reshape(shape) - mean, target.region.upper.reshape(shape) - mean
+            )
+        kinds, kind, lower, upper = self._axes
+        mean = np.einsum("nij,nj->ni", kinds[kind], mean)
+        axes, which = (kinds, kind) if len(cov) == 1 else (kinds[kind], which)
+        # An axis of zeros pads a row, and is given a variance.
+        cov = axes @ cov @ axes.mT + np.eye(axes.shape[1]) * ~axes.any(2, keepdims=True)
+        return Boxes(cov, which, lower - mean, upper - mean)
 
 
 def _as_boxes(
@@ -122,12 +146,3 @@ def _as_boxes(
             "A row has more inequalities than latents, and only a region that is a box can be integrated."
         )
     return axes, lower, upper
-
-
-def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The first of each group of equal rows, each row's group, and the groups' sizes."""
-    keys = np.ascontiguousarray(rows).view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel()
-    _, first, group, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
-    # In the order of the data, so that a row keeps its points from draw to draw.
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[group], repeats[order]

@@ -90,6 +90,7 @@ class ZigzagStep(BlockedStep):
         self._jittered = [value.name for value in values]
         self._starts = Starts(terms, [*in_blocks, *values], jittered=values)
         self._summed_out = SummedOut(terms)
+        self.walled = [value for reader in readers if reader.block.wall_terms for value in reader.block.values]
         self.vars = [*in_blocks, *values, *self._summed_out.values]
 
     @abstractmethod

@@ -23,7 +23,7 @@ from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.likelihood.posterior import Trace
 from pymc_zigzag.steps.base import ZigzagStep
 from pymc_zigzag.steps.compound import Steps, with_density
-from pymc_zigzag.steps.convergence import check_convergence
+from pymc_zigzag.steps.convergence import check_convergence, note_walled
 from pymc_zigzag.steps.exact import ZigzagNUTS
 from pymc_zigzag.steps.gibbs import ZigzagGibbs
 
@@ -90,6 +90,7 @@ def _begin_call(model: Model, groups: list[BlockedStep]) -> bool:
     _check_outcomes(model)
     for step in ours:
         step.join(steps)
+    note_walled(model, (value for step in ours for value in step.walled))
     for group in groups:
         _redeclare(group)
     return True

@@ -42,7 +42,7 @@ class Sweeper:
         self._moves = plan.moves
         self._workspace = workspace = plan.workspace
         workspace.target_accept = target_accept
-        self._helpers = workspace.useful_helpers(threads)
+        self._threads = threads
         self._opening = [call for move in plan.moves.values() for call in move.opening_calls()]
         self._closing = [call for move in plan.moves.values() for call in move.closing_calls()] + workspace.writing
         self._checked: SweepState | None = None
@@ -94,6 +94,12 @@ class Sweeper:
 
         Raises `FloatingPointError` or `TargetError` if some conditional distribution is improper or not a number.
         """
+        with self._workspace.pool.helped(self._threads):
+            return self._draw(point, state, rng, tune)
+
+    def _draw(
+        self, point: np.ndarray, state: SweepState | None, rng: np.random.Generator, tune: bool
+    ) -> tuple[np.ndarray, SweepState, DrawReport]:
         workspace = self._workspace
         self._enter(point, rng)
         if state is None or not self._can_go_on(state, tune):
@@ -103,7 +109,7 @@ class Sweeper:
         moves = [(move, state.tunings.get(key)) for key, move in self._moves.items()]
         calls = [call for move, tuning in moves for call in move.prepare(tuning, state.sweeps, tune)]
         sweeps = state.sweeps.count(tune)
-        workspace.run(calls, sweeps, self._helpers)
+        workspace.run(calls, sweeps)
         workspace.run(self._closing)
         new, log_density = workspace.written()
 

@@ -1,22 +1,34 @@
 """The rows of all tables together: which coordinates meet in one, and the precision that follows from them."""
 
-from functools import cached_property
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_zigzag.sweep.algebra.linear import Linear, firsts, label, pairs
-from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import are_distinct, firsts, label, numbering, pairs
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import product
+from pymc_zigzag.sweep.algebra.recorder import Recorder
+from pymc_zigzag.sweep.cross_products import CrossProducts
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable, Structure
 
 MOST_PRODUCTS = 2e9  # to write out a precision, which is done once
+_DENSE_GAIN = 4  # so many covariates in a row cost what one sparse entry does
 
 
 def parts(cliques: scipy.sparse.sparray) -> np.ndarray:
     """A label for each column, shared by those that rows join."""
-    graph = scipy.sparse.block_array([[None, cliques.T], [cliques, None]])
-    return connected_components(graph, directed=False)[1][: cliques.shape[1]]
+    rows = cliques.tocsr()
+    size = rows.shape[1]
+    if not rows.nnz:
+        return np.arange(size)
+    leaders = np.repeat(rows.indices[rows.indptr[:-1].clip(max=rows.nnz - 1)], np.diff(rows.indptr))
+    graph = scipy.sparse.csr_array((np.ones(rows.nnz, bool), (leaders, rows.indices)), (size, size))
+    return connected_components(graph, directed=False)[1]
+
+
+def _independent_rows(table: ResidualTable) -> int:
+    return table.count * (table.width if table.is_diagonal else 1)
 
 
 class Conditionals:
@@ -26,83 +38,63 @@ class Conditionals:
         self.structure = structure
         self._recorder: Recorder = structure.recorder
 
-    @cached_property
-    def cliques(self) -> scipy.sparse.csc_array:
-        """A row for each set of coordinates that depend on each other directly, and a column for each coordinate."""
-        summands = [self.structure.constraints.faces.astype(bool)]
-        for table in self.structure.tables:
-            entries = table.residuals[table.residuals.columns != UNIT]
-            height = table.count * (table.width if table.is_diagonal else 1)
-            marks = np.ones(len(entries), bool), (entries.rows % height, entries.columns)
-            summands.append(scipy.sparse.csr_array(marks, (height, self.structure.size)))
-        return scipy.sparse.vstack(summands, format="csc")
+    def slopes(self, coordinates: np.ndarray) -> list[tuple[ResidualTable, Design]]:
+        """The tables that they enter, each with its residuals in their columns, numbered from 0 in the order given."""
+        numbers = numbering(coordinates, self.structure.size)
+        found = ((table, table.residuals.renumbered(numbers)) for table in self.structure.tables)
+        return [(table, slopes) for table, slopes in found if len(slopes)]
 
-    def among(self, linear: Linear, coordinates: np.ndarray) -> Linear:
-        """The entries in some columns, which are numbered from 0 in the order given."""
-        number = np.full(self.structure.size, -1)
-        number[coordinates] = np.arange(coordinates.size)
-        chosen = linear[number[linear.columns] >= 0]
-        return chosen.at(columns=number[chosen.columns])
+    def cliques(self, coordinates: np.ndarray, in_outline: bool = False) -> scipy.sparse.csr_array:
+        """A column for each of them, and a row for each set that depend on each other directly.
+
+        `in_outline`, a dense block counts with its first row alone.
+        """
+        faces = self.structure.constraints.faces
+        summands = [faces[:, coordinates].astype(bool)] if faces.nnz else []
+        for table, slopes in self.slopes(coordinates):
+            entries = slopes.outline() if in_outline else slopes.written_out()
+            marks = np.ones(len(entries), bool), (entries.rows % _independent_rows(table), entries.columns)
+            summands.append(scipy.sparse.csr_array(marks, (_independent_rows(table), coordinates.size)))
+        return scipy.sparse.vstack(summands or [scipy.sparse.csr_array((0, coordinates.size), dtype=bool)], "csr")
 
     def crowding(self, coordinates: np.ndarray) -> float:
-        """The multiplications that `precision` would take."""
-        return float((np.bincount(self.cliques[:, coordinates].indices).astype(float) ** 2).sum())
+        """About the multiplications that `precision` would take, or their like in time."""
+        total = float((np.diff(self.structure.constraints.faces_on(coordinates)[0].indptr).astype(float) ** 2).sum())
+        for table, slopes in self.slopes(coordinates):
+            height = _independent_rows(table)
+            rows = slopes.entries.rows % height
+            counts = np.bincount(rows[firsts(label(rows, slopes.entries.columns))], minlength=height).astype(float)
+            for block in {block.identity: block for block in slopes.blocks}.values():
+                counts[block.rows % height] += len(block.covariates) / _DENSE_GAIN
+            total += counts @ counts
+        return total
 
     def only_columns(self, coordinates: np.ndarray) -> np.ndarray | None:
         """For each coordinate, the one column of one table that it stands in. None unless all are of that kind."""
-        by_table = [(table, self.among(table.residuals, coordinates)) for table in self.structure.tables]
-        found = [(table, entries) for table, entries in by_table if len(entries)]
-        if len(found) != 1:
+        if len(found := self.slopes(coordinates)) != 1:
             return None
-        [(table, entries)] = found
+        [(table, slopes)] = found
+        entries = slopes.written_out()
         columns = np.full(coordinates.size, -1)
         columns[entries.columns] = entries.rows // table.count
         if len(table.precision) > 1 or (columns[entries.columns] != entries.rows // table.count).any():
             return None
-        return None if (columns < 0).any() else np.unique(columns, return_inverse=True)[1]
+        return None if (columns < 0).any() else label(columns)
 
     def diagonal(self, coordinates: np.ndarray) -> Linear:
         """Φ's diagonal on these coordinates, as the column `UNIT`."""
         summands = []
-        for table in self.structure.tables:
-            entries = self.among(table.residuals, coordinates)
-            outcome, row = np.divmod(entries.rows, table.count)
-            meeting = label(entries.columns, row)
-            a, b = pairs(meeting, meeting)
-            precision = table.precision[row[a] % len(table.precision), outcome[a], outcome[b]]
-            registers = self._recorder.multiply(
-                precision, self._recorder.multiply(entries.registers[a], entries.registers[b])
-            )
-            summands.append(Linear.of(entries.columns[a], UNIT, registers, entries.numbers[a] * entries.numbers[b]))
+        for table, slopes in self.slopes(coordinates):
+            a = b = entries = slopes.written_out()
+            if not are_distinct(entries.columns):
+                meeting = label(entries.columns, entries.rows % table.count)
+                a, b = (entries[chosen] for chosen in pairs(meeting, meeting))
+            precision = table.precision[a.rows % len(table.precision), a.rows // table.count, b.rows // table.count]
+            registers = self._recorder.multiply(precision, self._recorder.multiply(a.registers, b.registers))
+            summands.append(Linear.of(a.columns, UNIT, registers, product(a.numbers, b.numbers)))
         return Linear.join(summands).summed()
 
     def precision(self, coordinates: np.ndarray) -> Linear:
-        """The lower triangle of Φ on these coordinates. The sums over the rows of the data are done here, once."""
-        summands = [part for table in self.structure.tables for part in self.table_precision(table, coordinates)]
-        return Linear.join(summands).summed()
-
-    def table_precision(self, table: ResidualTable, coordinates: np.ndarray) -> list[Linear]:
-        entries = self.among(table.residuals, coordinates)
-        if not len(entries):
-            return []
-        outcome, row = np.divmod(entries.rows, table.count)
-        # A column for each combination of things that share a weight.
-        which = row % len(table.precision)
-        labels = label(outcome, entries.columns, entries.registers, table.kinds[row])
-        design = scipy.sparse.csc_array((entries.numbers, (row, labels)), (table.count, labels.max() + 1))
-        head = firsts(labels)
-        linked = (table.precision != ZERO).any(0)
-        summands = []
-        for j in np.unique(outcome):
-            mine = np.flatnonzero(outcome[head] == j)
-            theirs = np.flatnonzero(linked[j, outcome[head]])
-            sums = (design[:, mine].T @ design[:, theirs]).tocoo()
-            a = head[mine[sums.row]]
-            b = head[theirs[sums.col]]
-            lower = entries.columns[a] >= entries.columns[b]
-            a = a[lower]
-            b = b[lower]
-            slopes = self._recorder.multiply(entries.registers[a], entries.registers[b])
-            registers = self._recorder.multiply(table.precision[which[a], j, outcome[b]], slopes)
-            summands.append(Linear.of(entries.columns[a], entries.columns[b], registers, sums.data[lower]))
-        return summands
+        """The lower triangle of Φ on these coordinates."""
+        tables = (CrossProducts(table, slopes, self._recorder) for table, slopes in self.slopes(coordinates))
+        return Linear.join([part for table in tables for part in table.lower_triangle()]).summed()

@@ -17,8 +17,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder, Registers, joined
+from pymc_zigzag.sweep.algebra.long_arrays import concatenated
+from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder, Registers
 from pymc_zigzag.targets.interior import projected_inside
 from pymc_zigzag.targets.target import Region
 
@@ -44,7 +46,7 @@ class Group(NamedTuple):
 
 
 def coordinates_of(groups: Iterable[Group]) -> np.ndarray:
-    return joined(group.coordinates for group in groups)
+    return concatenated([np.zeros(0, np.int64), *(group.coordinates for group in groups)])
 
 
 def names_of(groups: Iterable[Group]) -> tuple[str, ...]:
@@ -56,7 +58,7 @@ class ResidualTable:
     """`count` independent rows of residuals. Entry j of row i is row `j * count + i` of the matrix `residuals`."""
 
     count: int
-    residuals: Linear
+    residuals: Design
     precision: Registers  # one matrix for all rows, or one for each; a product of two residuals makes it indefinite
     shared: Registers | None = None  # one matrix, if each row's is known to be a multiple of it
     is_definite: bool = False  # known to be, wherever the model has a density
@@ -84,7 +86,7 @@ class Bound(NamedTuple):
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
         """The bounds, given the value of every register."""
-        return self.fixed + self.moving.evaluate(values, (self.fixed.size, 1)).toarray()[:, 0]
+        return self.fixed + self.moving.apply(np.ones(1), values, self.fixed.size) if len(self.moving) else self.fixed
 
 
 class MovingRegion(NamedTuple):
@@ -98,6 +100,8 @@ class MovingRegion(NamedTuple):
     def widened(self, size: int) -> "MovingRegion":
         """With more coordinates, which are free."""
         more = (0, size - self.faces.shape[1])
+        if not any(more):
+            return self
         return MovingRegion(
             self.lower._replace(fixed=np.pad(self.lower.fixed, more, constant_values=-np.inf)),
             self.upper._replace(fixed=np.pad(self.upper.fixed, more, constant_values=np.inf)),
@@ -129,13 +133,20 @@ class MovingRegion(NamedTuple):
 
 
 class Translation(NamedTuple):
-    """Between the coordinates and PyMC's values of their variables, raveled and joined. Both ways also read θ."""
+    """Between the coordinates and PyMC's values of their variables, raveled and joined. Both ways also read θ.
 
-    values: Registers  # inputs
-    coordinates_from_values: Registers
-    coordinates: Registers  # inputs
-    values_from_coordinates: Registers
-    log_jacobian: int  # of the coordinates in the values, as a function of the coordinates
+    The values lead to x, the variables in their own space, and x is linear in u. Only the first few variables are
+    *taped*: those with a transform, and those that a transform reads. The values of the others are their x.
+    """
+
+    size: int  # of x
+    values: Registers  # inputs, of the taped variables
+    own_from_values: Registers
+    projection: Design  # u from x, apart from the unit
+    embedding: Design
+    own: Registers  # inputs, of the taped variables
+    values_from_own: Registers
+    log_jacobian: int  # of the coordinates in the values, as a function of `own`
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_zigzag.sweep.algebra.linear import fingerprints, firsts, label
+from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label
 from pymc_zigzag.sweep.runtime.workspace import Workspace
 from pymc_zigzag.sweep.structure import Role
 
@@ -50,14 +50,14 @@ class Watch:
     @staticmethod
     def _loadings(workspace: Workspace, coordinates: np.ndarray) -> np.ndarray:
         """The sets of registers that multiply these coordinates in one residual: set numbers, over registers."""
-        slopes = workspace.layout.slopes
-        entries = slopes[np.isin(slopes.columns, workspace.layout.place[coordinates])]
-        entries = entries[~workspace.structure.recorder.is_constant(entries.registers)]
-        if np.unique(entries.registers).size <= _MANY_LOADINGS:
+        entries = (
+            workspace.slopes_in(workspace.layout.place[coordinates]).varying(workspace.structure.recorder).outline()
+        )
+        if distinct(entries.registers).size <= _MANY_LOADINGS:
             return np.zeros((2, 0), np.int64)
         sets = fingerprints(entries.rows, workspace.layout.height, entries.registers)[entries.rows]
-        distinct = firsts(label(sets, entries.registers))
-        return np.array([label(sets[distinct]), entries.registers[distinct]])
+        heads = firsts(label(sets, entries.registers))
+        return np.array([label(sets[heads]), entries.registers[heads]])
 
     def __call__(self) -> np.ndarray:
         loadings = self._workspace.weight_values[self._weights]

@@ -112,9 +112,9 @@ def test_new_data_are_read_by_an_old_step(model):
 
 @pytest.mark.slow
 def test_a_seed_fixes_the_draws_for_any_threads_and_after_pickling(model):
-    probit(np.tile(Y, (210, 1)))
+    probit(np.tile(Y, (420, 1)))
     one, two = zz.ZigzagGibbs(), zz.ZigzagGibbs(threads=2)
-    assert two._engine._sweeper._helpers == 1
+    assert two._engine._sweeper._workspace.pool._widest > 1
     first, *others = (
         chain(step, start_of(model), 4, tune=4) for step in (one, one, two, cloudpickle.loads(cloudpickle.dumps(one)))
     )

@@ -19,7 +19,9 @@ class Dense:
         self.faces, self.limits = structure.constraints.faces.toarray(), structure.constraints.limits
         self.remainder, self.precision = values[structure.remainder], 0.0
         for table in structure.tables:
-            slopes = table.residuals.evaluate(values, (table.width * table.count, structure.size)).toarray()
+            slopes = (
+                table.residuals.written_out().evaluate(values, (table.width * table.count, structure.size)).toarray()
+            )
             slopes = slopes.reshape(table.width, table.count, -1).transpose(1, 0, 2)
             self.precision += (slopes.mT @ values[table.precision] @ slopes).sum(0)
 

@@ -1,5 +1,6 @@
 """Each move, forced onto tiny models: against its plain twin, and in a long run against importance sampling."""
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import plain_moves
 import pytest
 from plain import SplitMix
 from plain_moves import Dense
-from sweeping import force, reading_of, set_limits, start_of
+from sweeping import AS_IF_LONG, IN_TILES, force, reading_of, set_limits, start_of
 from tiny_models import means, noises, outcomes
 from tiny_models.generator import tiny_model
 from tiny_models.judge import declared, judge
@@ -26,6 +27,7 @@ from pymc_zigzag.sweep.sweep_tuning import SweepTuning
 
 ORDINAL = tiny_model(6, (6, 2), [means.groups, means.intercept], noises.correlated, outcomes.ordinal, "ours")
 CHOICE = tiny_model(2, (6, 3), [means.slopes], noises.scaled, outcomes.choice, "own")
+CORRELATED_CHOICE = tiny_model(2, (8, 3), [means.slopes], noises.correlated, outcomes.choice, "own")
 FACTOR = tiny_model(3, (6, 4), [means.intercept], noises.factors, outcomes.binary, "ours")
 RELATED = tiny_model(1, (6, 2), [means.intercept], noises.related, outcomes.binary, "ours")
 HEAVY = tiny_model(4, (6, 3), [means.slopes], noises.heavy, outcomes.binary, "own")
@@ -73,8 +75,8 @@ class Setting(NamedTuple):
         return self.move.coordinates[np.argsort(self.workspace.layout.place[self.move.coordinates])]
 
 
-def settings(kind):
-    for build in MODELS[kind]:
+def settings(kind, builds=None):
+    for build in builds or MODELS[kind]:
         model = declared(build)[0]
         reading, start = reading_of(model), start_of(model)
         plan = Plan(reading.structure, [kind])
@@ -104,12 +106,15 @@ def test_a_gaussian_draw(kind):
         assert_same(s.run(s.move.calls, relaxation=-0.6), s.u)
 
 
-def test_coordinatewise_draws():
-    for s in settings(CoordinatewiseDraws):
-        order = s.in_order()
-        batches = np.split(order, np.flatnonzero(np.diff(s.workspace.layout.batch[order])) + 1)
+@pytest.mark.parametrize("in_shares", [False, True])
+def test_coordinatewise_draws(in_shares, monkeypatch):
+    set_limits(monkeypatch, AS_IF_LONG | IN_TILES if in_shares else {})
+    for s in settings(CoordinatewiseDraws, [ORDINAL, CORRELATED_CHOICE] if in_shares else None):
+        assert (len(s.move._draws) > 1) == in_shares
+        order, layout = s.in_order(), s.workspace.layout
+        batches = np.split(order, np.flatnonzero(np.diff(layout.batch_of(layout.place[order]))) + 1)
         plain_moves.coordinatewise_draws(s.dense, s.u, batches, 0.3, s.stream)
-        assert_same(s.run(s.move.calls, noise=0.3), s.u)
+        assert_same(s.run(s.move.prepare(None, SimpleNamespace(noise=0.3), tune=False)), s.u)
 
 
 def test_sequential_draws():
@@ -152,7 +157,9 @@ def test_leapfrog_on_sums(share, monkeypatch):
     assert loadings
 
 
-def test_collapsed_leapfrog():
+@pytest.mark.parametrize("in_shares", [False, True])
+def test_collapsed_leapfrog(in_shares, monkeypatch):
+    set_limits(monkeypatch, AS_IF_LONG if in_shares else {})
     for s in settings(CollapsedLeapfrog):
         parts = s.move._parts
         [runner] = parts.runners

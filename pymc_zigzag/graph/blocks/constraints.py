@@ -10,7 +10,7 @@ from pymc_zigzag.graph.proof.prover import Guard, Proof, Wall
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, require_fits
 from pymc_zigzag.graph.proof.symbolic_vector import NO_ATOM, Values
 from pymc_zigzag.graph.tensors.ops import real, take
-from pymc_zigzag.sweep.algebra.linear import ranks
+from pymc_zigzag.sweep.algebra.labels import ranks
 
 
 class Walls(NamedTuple):

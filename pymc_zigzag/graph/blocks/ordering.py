@@ -16,7 +16,7 @@ from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError, components
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors.ops import Shape, real, take
-from pymc_zigzag.sweep.algebra.linear import ranks
+from pymc_zigzag.sweep.algebra.labels import ranks
 from pymc_zigzag.targets.precision import (
     SPARSITY,
     KroneckerPrecision,
@@ -262,7 +262,7 @@ def _from_pattern(proof: Proof, walls: Walls) -> _Arrangement:
     source = _sources(places, length)
     entries = phi.values.placed(places[phi.rows] * k + places[phi.columns] % k, length * k)
     padding = np.flatnonzero(source < 0)
-    entries.scale[padding * k + padding % k] = 1.0
+    entries = entries.rescaled(entries.scale + np.bincount(padding * k + padding % k, minlength=len(entries)))
     shared = entries.repeats(count)
     matrices = (entries[: k * k] if shared else entries).tensor().reshape((1 if shared else count, k, k))
     return _in_rows(count, k, shared, places, matrices, real(np.zeros(length)), pick(gradient, source, size))

@@ -28,12 +28,15 @@ class BlockReader:
     This runs at every draw, so it keeps the last target and rebuilds only the parts whose inputs have changed.
     """
 
-    def __init__(self, block: Block) -> None:
+    def __init__(self, block: Block, calls: float = math.inf) -> None:
+        """`calls` is how often it will read a new point, if that is known."""
         self.block = block
         graphs = block.arrays.flat()
-        self._arrays = CompiledGraph([*graphs, *(guard.holds for guard in block.guards)], toy=block.size < TOY)
-        self._backward = CompiledGraph(block.backward)
-        self._forward = CompiledGraph(block.forward)
+        self._arrays = CompiledGraph(
+            [*graphs, *(guard.holds for guard in block.guards)], toy=block.size < TOY, calls=calls
+        )
+        self._backward = CompiledGraph(block.backward, calls=calls)
+        self._forward = CompiledGraph(block.forward, calls=calls)
         self._positions = Arrays.from_flat(range(len(graphs)))  # of each array among the outputs of `_arrays`
         self._guards = list(enumerate(block.guards, len(graphs)))
         self._input_names = [variable.name for variable in self._arrays.inputs]
@@ -60,7 +63,11 @@ class BlockReader:
         self._target: Target | None = None
 
     def read(self, point: Point) -> tuple[Target, np.ndarray]:
-        """The block's distribution given the rest of the point, and its position, which may be anywhere or NaN.
+        """The block's `target`, and its position, which may be anywhere or NaN."""
+        return self.target(point), self._position(point)
+
+    def target(self, point: Point) -> Target:
+        """The block's distribution given the rest of the point.
 
         The target, its precision and its region are the very same objects for as long as their inputs are unchanged.
         """
@@ -77,7 +84,7 @@ class BlockReader:
                 self._region = None
         if self._target is None:
             self._target = self._build(inputs)
-        return self._target, self._position(point)
+        return self._target
 
     def write(self, point: Point, x: np.ndarray) -> Point:
         """A new point, with the block at x."""

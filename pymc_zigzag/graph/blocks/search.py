@@ -1,5 +1,6 @@
 """Which variables form blocks, and why the others do not."""
 
+import copy
 import logging
 import warnings
 from collections.abc import Sequence
@@ -18,7 +19,8 @@ from pymc_zigzag.graph.blocks.numeric_check import find_mismatch
 from pymc_zigzag.graph.blocks.reasons import why_not_gaussian
 from pymc_zigzag.graph.model.logp_terms import ModelTerms, Unknown
 from pymc_zigzag.graph.proof.prover import Proof, deep_recursion
-from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
+from pymc_zigzag.graph.proof.symbolic_matrix import MAX_ENTRIES, TooLargeError
+from pymc_zigzag.sweep.algebra import long_arrays
 
 _log = logging.getLogger("pymc_zigzag")
 _LARGE_TABLE = 256  # a table of this many entries gains more from its structure than from company in its block
@@ -179,6 +181,7 @@ class Search:
         with deep_recursion():
             self.terms = ModelTerms(model)
             self._proofs = self._group(self._proofs_alone(values), automatic=values is None)
+        self._blocks = [proof.view.unknowns for proof in self._proofs]
 
     def _proofs_alone(self, values: Sequence[Variable] | None) -> list[Proof]:
         terms = self.terms
@@ -200,13 +203,16 @@ class Search:
     @property
     def names(self) -> list[str]:
         """Of the variables that were proved Gaussian, and are wanted."""
-        return [unknown.name for proof in self._proofs for unknown in proof.view.unknowns]
+        return [unknown.name for block in self._blocks for unknown in block]
 
     @cached_property
     def found(self) -> Findings:
         found = Findings(self.terms, left=self._left)
         with deep_recursion():
-            self._proofs = [kept for proof in self._proofs for kept in self._keep(found, proof)]
+            proofs = {tuple(u.name for u in p.view.unknowns): p for p in self._proofs if not p.set_aside}
+            whole = (proofs.get(tuple(u.name for u in block)) or self._prove_whole(block) for block in self._blocks)
+            self._blocks = [kept.view.unknowns for proof in whole for kept in self._keep(found, proof)]
+        self._proofs = []
         return found
 
     def announced(self, warn: bool = True) -> Findings:
@@ -218,17 +224,34 @@ class Search:
 
     def announce_for_a_sweep(self) -> None:
         """The errors and warnings that do not rest on a block. Only a block's check tells a penalty from a wall."""
-        if not self._proofs or (self._is_named and self._left) or any(proof.penalties for proof in self._proofs):
+        if not self._blocks or (self._is_named and self._left) or any(proof.penalties for proof in self._proofs):
             self.announced(warn=False)
             return
         notes = Findings(self.terms)
         with deep_recursion():
             for proof in self._proofs:
-                _note_held_still(notes, proof)
+                _note_held_still(notes, self._without_predicted_walls(proof))
         _announce(notes, warn=False)
+        self._proofs = [proof for proof in self._proofs if proof.size < long_arrays.LONG]  # a sweep needs their memory
         self._is_announced = True
 
+    def _without_predicted_walls(self, proof: Proof) -> Proof:
+        """Such walls are faces, which fix no coordinate. They may still hold a discrete variable."""
+        if any(unknown.is_discrete for unknown in wall_movers(proof, self.terms.unknowns)) and proof.set_aside:
+            return self._prove_whole(proof.view.unknowns)
+        plain = copy.copy(proof)
+        plain.walls = []
+        for wall in proof.walls:
+            slopes = wall.spaces.slopes
+            kept = ~np.isin(wall.members, slopes.rows[slopes.columns >= proof.size])
+            plain.walls += [wall._replace(members=wall.members[kept], weights=wall.weights[kept])] * bool(kept.any())
+        return plain
+
     def _prove(self, unknowns: Sequence[Unknown]) -> Proof:
+        return Proof(self.terms.facts, self.terms.view(unknowns, self.in_own_space), has_predictors=True)
+
+    def _prove_whole(self, unknowns: Sequence[Unknown]) -> Proof:
+        """With every slope written out, as a block needs them."""
         return Proof(self.terms.facts, self.terms.view(unknowns, self.in_own_space))
 
     def _alone(self, unknown: Unknown) -> Proof | None:
@@ -286,13 +309,15 @@ class Search:
         """Add the proof's block to the findings, or else the reason that it cannot be had. Return the proofs kept."""
         unknowns = proof.view.unknowns
         try:
+            if proof.obstacles:  # it had none before its slopes were written out
+                raise TooLargeError(f"it needs a matrix of over {MAX_ENTRIES:,} entries")
             block = build_block(self.terms, proof)
         except TooLargeError as error:
             if len(unknowns) == 1:
                 cure = "Write it with independent rows, a Kronecker product or local differences."
                 found.left[unknowns[0].name] = f"is Gaussian, but too densely coupled: {error}. {cure}"
                 return []
-            return [kept for unknown in unknowns for kept in self._keep(found, self._prove([unknown]))]
+            return [kept for unknown in unknowns for kept in self._keep(found, self._prove_whole([unknown]))]
         if (mismatch := find_mismatch(proof, block)) is not None:
             terms = ", ".join(dict.fromkeys(term.name for term in proof.terms))
             reason = f"reads as Gaussian in {terms}, but a numerical check disagrees: {mismatch}."

@@ -1,5 +1,6 @@
 """Graphs as functions that are cheap to call at every draw."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_zigzag.graph.tensors.ops import is_tensor, pending, rebuild
 # NumPy runs a graph of up to this many nodes. Compiling takes seconds, which a toy model's run would not win back.
 MAX_INTERPRETED = 40
 _MAX_IN_EARNEST = 6  # the same for a model that is no toy: this many NumPy calls cost what one compiled call does
+_CALLS_WORTH_COMPILING = 10_000  # a node takes about as long to compile as to interpret so often
 _LARGE = 1000  # numba would copy a constant of this size into its machine code
 
 
@@ -22,7 +24,8 @@ class CompiledGraph:
     What depends on data alone is computed by `refresh`, and only the rest at each call.
     """
 
-    def __init__(self, outputs: Sequence[Variable], *, toy: bool = True) -> None:
+    def __init__(self, outputs: Sequence[Variable], *, toy: bool = True, calls: float = math.inf) -> None:
+        """`calls` is how many there will be, if that is known."""
         facts = Facts({})
 
         def is_steady(variable: Variable) -> bool:
@@ -39,7 +42,7 @@ class CompiledGraph:
         used = dict.fromkeys(variable for node in nodes for variable in node.inputs)
         self._fixed = list(filter(is_steady, used))  # what `refresh` computes for the calls
         self._function = None
-        if len(nodes) > (MAX_INTERPRETED if toy else _MAX_IN_EARNEST):
+        if len(nodes) > (MAX_INTERPRETED if toy else _MAX_IN_EARNEST) and calls > _CALLS_WORTH_COMPILING:
             self._fixed = [v for v in self._fixed if is_tensor(v) and (facts.leaves(v) or facts.size(v) >= _LARGE)]
             twins = [variable.type() for variable in self._fixed]
             graph = rebuild(moving, dict(zip(self._fixed, twins, strict=True)))

@@ -1,6 +1,7 @@
 """A model's log density, term by term, with the variables of a block in the space of our choice."""
 
 import copy
+import gc
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar, cast
 
@@ -93,6 +94,8 @@ class ModelTerms:
         densities = transformed_conditional_logp(model.basic_RVs, rvs_to_values=self._own, rvs_to_transforms={})
         self._terms = [self._term(rv, density) for rv, density in zip(model.basic_RVs, densities, strict=True)]
         self._terms += [Term(potential.name, self._in_own_space(potential)) for potential in model.potentials]
+        gc.collect(0)  # PyMC's discarded graphs are full of cycles, and hold constants as long as the data
+        self.facts.keep_constants_of([term.density for term in self._terms])
 
     def _plain(self, graph: Variable) -> Variable:
         graph = lowered(graph, self._relabelled_twins)

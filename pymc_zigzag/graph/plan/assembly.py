@@ -7,17 +7,19 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.model.logp_terms import Unknown
-from pymc_zigzag.graph.plan import audit
+from pymc_zigzag.graph.plan.audit import Auditor
 from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.plan.frozen_model import FrozenModel
 from pymc_zigzag.graph.plan.region import find_coordinates
 from pymc_zigzag.graph.plan.remainder import read_remainder
 from pymc_zigzag.graph.plan.tables import Tables
 from pymc_zigzag.graph.proof.prover import Proof
-from pymc_zigzag.sweep.algebra.linear import Linear, label
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import label, order_of
+from pymc_zigzag.sweep.algebra.long_arrays import compact
 from pymc_zigzag.sweep.algebra.ranges import without_certain_tests
-from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
-from pymc_zigzag.sweep.structure import UNIT, Group, Role, Structure, Translation
+from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder, Registers, joined
+from pymc_zigzag.sweep.structure import Group, Role, Structure, Translation
 
 _MOST_OUTCOMES = 200  # a table whose shortest axis is longer is a field, and has one scale
 
@@ -56,7 +58,7 @@ class Assembly:
         variable = np.searchsorted(self._proof.starts, self._coordinates.sources, side="right") - 1
         groups = []
         for number, unknown in enumerate(self._proof.view.unknowns):
-            own = np.flatnonzero(variable == number)
+            own = compact(np.flatnonzero(variable == number))
             if own.size:
                 groups.append(Group(unknown.name, Role.LATENT if walled[own].any() else Role.GAUSSIAN, own))
         return groups
@@ -69,8 +71,11 @@ class Assembly:
     def finish(self) -> Reading:
         coordinates = self._coordinates
         tables = Tables(self._proof, self._expansion, coordinates)
-        probes = audit.find_probes(self._proof, self._expansion, coordinates, self._given)
-        priors = read_remainder(self._proof, self._expansion, probes[0].point)
+        embedding = coordinates.predictors.design(coordinates.embedding, self._proof.size)
+        auditor = Auditor(self._proof, self._expansion, coordinates, embedding)
+        priors = read_remainder(self._proof, self._expansion, auditor.first.point)
+        taped = self._taped()
+        block = taped + [unknown for unknown in self._proof.view.unknowns if unknown not in taped]
         remainder = self._recorder.total(joined([*priors, *tables.constants, coordinates.log_jacobian]))
         structure = Structure(
             recorder=self._recorder,
@@ -82,10 +87,10 @@ class Assembly:
             tables=tables.tables,
             constraints=coordinates.constraints.widened(tables.size),
             remainder=without_certain_tests(self._recorder, int(remainder)),
-            translation=self._translation(tables.size),
+            translation=self._translation(block, len(taped), embedding),
         )
-        audit.check(structure, self._proof, probes, coordinates)
-        return Reading(structure, self._parameters, self._given, self._proof.view.unknowns)
+        auditor.check(structure, self._given)
+        return Reading(structure, self._parameters, self._given, block)
 
     def _outcomes(self, tables: Tables) -> np.ndarray:
         """By variable, and by the column of a multivariate normal. Any labels are valid; these are likely to help.
@@ -100,37 +105,45 @@ class Assembly:
         variable = np.repeat(np.arange(len(along)), [part.size for part in along])
         columns = np.where(tables.columns >= 0, tables.columns, np.concatenate(along, axis=None))
         labels = 1 + label(variable, columns)[self._coordinates.sources[1:]]
-        return np.pad(labels, (1, tables.size - 1 - labels.size))
+        return np.pad(labels.astype(np.int32), (1, tables.size - 1 - labels.size))
 
     def _expand(self, graphs: list[Variable], inputs: dict[Variable, Registers]) -> list[Registers]:
         expansion = Expansion(self._model.facts, self._recorder, self._inputs | inputs)
         return [expansion.scalars(self._model.freeze(graph)).registers for graph in graphs]
 
-    def _product(self, matrix: Linear, vector: Registers, height: int) -> Registers:
-        column = Linear.of(np.arange(vector.size), UNIT, vector)
-        return matrix.compose(column, self._recorder).row_sums(height, self._recorder)
+    def _taped(self) -> list[Unknown]:
+        """The block's variables that have a transform, and those that a transform reads."""
+        proof = self._proof
+        block = proof.view.unknowns
+        transformed = [
+            unknown for unknown, own in zip(block, proof.variables, strict=True) if own is not unknown.tensor
+        ]
+        graphs = [graph for u in transformed for graph in (u.backward, u.forward, u.log_jacobian) if graph is not None]
+        read = self._model.facts.leaves_of(map(self._model.freeze, self._model.terms.from_values(graphs)))
+        return [unknown for unknown in block if unknown in transformed or unknown.tensor in read]
 
-    def _translation(self, size: int) -> Translation:
+    def _translation(self, block: list[Unknown], taped: int, embedding: Design) -> Translation:
+        """For the variables in this order, of which so many are `taped`."""
         proof = self._proof
         recorder = self._recorder
         terms = self._model.terms
-        block = proof.view.unknowns
-        values = self._new_inputs(block)
-        x = joined(self._expand(terms.from_values(proof.variables), values))
-        read = self._product(self._coordinates.projection, x, size)
-        read[UNIT] = ONE
-
-        coordinates = recorder.inputs(size)
-        x = self._product(self._coordinates.embedding, np.append(ONE, coordinates[1:]), proof.size)
-        own = dict(zip(proof.variables, np.split(x, proof.starts[1:-1]), strict=True))
-        written = dict(zip(values, self._expand(proof.view.forward, own), strict=True))
-        transformed = [unknown for unknown in block if unknown.tensor not in own]
+        numbers = [proof.view.unknowns.index(unknown) for unknown in block]
+        variables = [proof.variables[number] for number in numbers[:taped]]
+        values = self._new_inputs(block[:taped])
+        own = {variable: recorder.inputs(self._model.facts.size(variable)) for variable in variables}
+        forward = [proof.view.forward[number] for number in numbers[:taped]]
+        written = dict(zip(values, self._expand(forward, own), strict=True))
+        transformed = [unknown for unknown in block[:taped] if unknown.tensor not in own]
         of_transforms = self._expand(terms.from_values([pt.sum(u.log_jacobian) for u in transformed]), written)
         of_centring = recorder.subtract(ZERO, self._coordinates.log_jacobian)
+        places = order_of(joined(np.arange(proof.starts[number], proof.starts[number + 1]) for number in numbers))
         return Translation(
+            size=proof.size,
             values=joined(values.values()),
-            coordinates_from_values=read,
-            coordinates=coordinates,
-            values_from_coordinates=joined(written.values()),
+            own_from_values=joined(self._expand(terms.from_values(variables), values)),
+            projection=self._coordinates.projection.renumbered(places),
+            embedding=embedding.moved(places),
+            own=joined(own.values()),
+            values_from_own=joined(written.values()),
             log_jacobian=int(recorder.total(joined([*of_transforms, of_centring]))),
         )

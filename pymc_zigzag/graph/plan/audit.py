@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from pytensor.graph.basic import Variable
 from scipy.sparse.linalg import splu
 
 from pymc_zigzag.errors import RegionError
@@ -15,12 +16,15 @@ from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.graph.tensors.numpy_eval import Memo
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import numbering
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
-from pymc_zigzag.sweep.structure import MovingRegion, Role, Structure
+from pymc_zigzag.sweep.structure import UNIT, MovingRegion, Role, Structure
 
 _TOLERANCE = 1e-8  # of the sum of the terms' sizes
 _SPELLING_TOLERANCE = 1e-6  # the two factorise a covariance that may be nearly singular
 _PROBES = 4
+_NOISE = 2.0  # the coordinates are up to so far from 0, where their walls allow it
 _SHIFTS = -0.1, 0.3  # the range of a parameter's distance from its start; it is lopsided so that nothing cancels
 _DISCRETE_STEPS = (-1,), (1,), (-1, 0, 1)  # a probe each, in which every discrete entry takes one of these
 
@@ -33,35 +37,68 @@ class Probe(NamedTuple):
     u: np.ndarray
 
 
-def find_probes(proof: Proof, expansion: Expansion, coordinates: Coordinates, given: list[Unknown]) -> list[Probe]:
-    """The model's start first, then points near it, and then some with other values of the `given` variables."""
-    start = {tensor: np.asarray(proof.facts.value(tensor)) for tensor in expansion.variables}
-    rng = np.random.default_rng(0)
-    probes: list[Probe] = []
+class Auditor:
+    """Its `first` probe is at the model's start. The others are made in turn, since each is as long as the data."""
 
-    def add(point: Memo) -> None:
-        constraints = coordinates.constraints
+    def __init__(self, proof: Proof, expansion: Expansion, coordinates: Coordinates, embedding: Design) -> None:
+        self._proof = proof
+        self._expansion = expansion
+        self._coordinates = coordinates
+        self._embedding = embedding
+        self._start = {tensor: np.asarray(proof.facts.value(tensor)) for tensor in expansion.variables}
+        self._rng = np.random.default_rng(0)
+        self.first = self._probe(self._start, None)
+
+    def _variables(self, values: np.ndarray, u: np.ndarray) -> Memo:
+        return self._proof.split(self._embedding.times(u, values, self._proof.size))
+
+    def _probe(self, point: Memo, inside: np.ndarray | None) -> Probe:
+        constraints = self._coordinates.constraints
         inputs = np.concatenate([[], *point.values()], axis=None)
-        values = expansion.recorder.evaluate(expansion.inputs, inputs)
-        noise = rng.normal(size=coordinates.sources.size)
-        if probes and constraints.limits.size:  # a linear program is slow, and faces do not move
-            u = constraints.toward(probes[0].u, probes[0].u + noise, values)
+        values = self._expansion.recorder.evaluate(self._expansion.inputs, inputs)
+        noise = self._rng.uniform(-_NOISE, _NOISE, self._coordinates.sources.size)
+        if inside is not None and constraints.limits.size:  # a linear program is slow, and faces do not move
+            u = constraints.toward(inside, inside + noise, values)
+        elif inside is not None and not len(constraints.lower.moving) + len(constraints.upper.moving):
+            u = (inside + np.minimum(np.maximum(noise, constraints.lower.fixed), constraints.upper.fixed)) / 2
+            u[UNIT] = 1
         else:
             u = constraints.inside(noise, values)
-        probes.append(Probe(point | _variables(proof, coordinates, values, u), inputs, u))
+        return Probe(point | self._variables(values, u), inputs, u)
 
-    add(start)
-    for number in range(1, _PROBES):
-        add(_shifted(start, 1 / number, np.random.default_rng(number)))
-    for steps in _DISCRETE_STEPS if given else ():
-        others = {unknown.tensor: _stepped(proof, probes[0].point, unknown, steps, rng) for unknown in given}
-        with suppress(RegionError):
-            add(_shifted(start, 1 / _PROBES, rng) | others)
-    return probes
+    def _probes(self, given: list[Unknown]) -> Iterator[Probe]:
+        """The first, then points near it, and then some with other values of the `given` variables."""
+        first = self.first
+        yield first
+        for number in range(1, _PROBES):
+            yield self._probe(_shifted(self._start, 1 / number, np.random.default_rng(number)), first.u)
+        for steps in _DISCRETE_STEPS if given else ():
+            others = {u.tensor: _stepped(self._proof, first.point, u, steps, self._rng) for u in given}
+            with suppress(RegionError):
+                yield self._probe(_shifted(self._start, 1 / _PROBES, self._rng) | others, first.u)
 
-
-def _variables(proof: Proof, coordinates: Coordinates, values: np.ndarray, u: np.ndarray) -> Memo:
-    return proof.split(coordinates.embedding.evaluate(values, (proof.size, u.size)) @ u)
+    @np.errstate(all="ignore")  # a probe may be where the density is not finite
+    def check(self, structure: Structure, given: list[Unknown]) -> None:
+        """Raises `NoPlanError`."""
+        proof = self._proof
+        registers = np.append(structure.parameters, structure.given)
+        densities = proof.facts.fold([term.density for term in proof.view.terms])
+        finite = []
+        for point, inputs, u in self._probes(given):
+            values = structure.recorder.evaluate(registers, inputs)
+            ours = _log_density(structure, values, np.pad(u, (0, structure.size - u.size)))
+            finite.append(_compare(proof, densities, point, ours - values[self._coordinates.log_jacobian]))
+        if not finite[0] or (structure.parameters.size and not any(finite[1:])):
+            raise NoPlanError("the log density is not finite at the model's initial point, or near it")
+        point, inputs, u = self.first
+        values = structure.recorder.evaluate(registers, inputs)
+        walled = {wall.term for wall in proof.walls}
+        terms = [density for term, density in zip(proof.view.terms, densities, strict=True) if term.name in walled]
+        terms += [term.density for term in proof.view.ranges]
+        # Finite penalties were checked with their block.
+        for outside in () if proof.penalties else _beyond_walls(self._coordinates.constraints, values, u):
+            if np.isfinite(sum(map(np.sum, evaluate(terms, point | self._variables(values, outside))))):
+                raise WrongPlanError("a numerical check of the plan finds that the model allows a point beyond a wall")
 
 
 def _shifted(start: Memo, size: float, rng: np.random.Generator) -> Memo:
@@ -81,25 +118,6 @@ def _stepped(proof: Proof, point: Memo, unknown: Unknown, steps: tuple, rng: np.
     except IndexError:
         return start
     return np.where(allowed if allowed.shape == start.shape else allowed.all(), moved, start)
-
-
-@np.errstate(all="ignore")  # a probe may be where the density is not finite
-def check(structure: Structure, proof: Proof, probes: list[Probe], coordinates: Coordinates) -> None:
-    """Raises `NoPlanError`."""
-    finite = []
-    for point, inputs, u in probes:
-        values = structure.recorder.evaluate(np.append(structure.parameters, structure.given), inputs)
-        ours = _log_density(structure, values, np.pad(u, (0, structure.size - u.size)))
-        finite.append(_compare(proof, point, ours - values[coordinates.log_jacobian]))
-    if not finite[0] or (structure.parameters.size and not any(finite[1:])):
-        raise NoPlanError("the log density is not finite at the model's initial point, or near it")
-    point, inputs, u = probes[0]
-    values = structure.recorder.evaluate(np.append(structure.parameters, structure.given), inputs)
-    terms = [term.density for term in proof.terms]
-    # Finite penalties were checked with their block.
-    for outside in () if proof.penalties else _beyond_walls(coordinates.constraints, values, u):
-        if np.isfinite(sum(map(np.sum, evaluate(terms, point | _variables(proof, coordinates, values, outside))))):
-            raise WrongPlanError("a numerical check of the plan finds that the model allows a point beyond a wall")
 
 
 def check_spelling(written: ModelTerms, respelt: ModelTerms) -> None:
@@ -133,16 +151,18 @@ def _beyond_walls(region: MovingRegion, values: np.ndarray, u: np.ndarray) -> It
 def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> float:
     """At u, with any scores integrated out. `values` holds that of every register."""
     scores = structure.coordinates(Role.SCORES)
+    among_scores = numbering(scores, u.size * bool(scores.size))
     density = values[structure.remainder]
     gradient = np.zeros(scores.size)
     curvature = scipy.sparse.csr_array((scores.size, scores.size))
     for table in structure.tables:
-        slopes = table.residuals.evaluate(values, (table.width * table.count, u.size))
-        residuals = (slopes @ u).reshape(table.width, table.count).T
+        height = table.width * table.count
+        residuals = table.residuals.times(u, values, height).reshape(table.width, table.count).T
         precision = values[table.precision]
         pulls = residuals @ precision[0] if len(precision) == 1 else np.einsum("ij,ijk->ik", residuals, precision)
         density -= (residuals * pulls).sum() / 2
-        if (loaded := slopes[:, scores]).nnz:  # such a table has one diagonal precision
+        if scores.size and len(entries := table.residuals.renumbered(among_scores).written_out()):
+            loaded = entries.evaluate(values, (height, scores.size))  # such a table has one diagonal precision
             gradient += loaded.T @ pulls.T.ravel()
             curvature += loaded.T @ (loaded * np.repeat(precision[0].diagonal(), table.count)[:, None])
     if not scores.size or not np.isfinite(density):
@@ -152,10 +172,9 @@ def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> flo
     return density + (gradient @ solver.solve(gradient) - log_det + scores.size * np.log(2 * np.pi)) / 2
 
 
-def _compare(proof: Proof, point: Memo, ours: float) -> bool:
+def _compare(proof: Proof, densities: list[Variable], point: Memo, ours: float) -> bool:
     """Whether the model's log density is finite at the point. If so it has to be ours."""
-    memo = dict(point)
-    terms = np.array([np.sum(term) for term in evaluate([t.density for t in proof.view.terms], memo)], float)
+    terms = np.array([np.sum(term) for term in evaluate(densities, dict(point))], float)
     theirs = terms.sum()
     priors = terms[[not proof.depends(term.density) for term in proof.view.terms]]
     if np.isfinite(priors).all() and any(np.isinf(point[variable]).any() for variable in proof.variables):

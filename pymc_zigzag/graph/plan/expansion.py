@@ -23,7 +23,9 @@ from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.analysis import Facts, evaluate
 from pymc_zigzag.graph.tensors.ops import Shape, kind
 from pymc_zigzag.sweep.algebra import operations
-from pymc_zigzag.sweep.algebra.linear import Linear, pairs
+from pymc_zigzag.sweep.algebra.labels import distinct, pairs
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import pick
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 from pymc_zigzag.sweep.errors import NoPlanError
 
@@ -94,14 +96,14 @@ class Expansion(Context):
     def of_matrix(self, matrix: Matrix) -> Linear:
         """One of the proof's symbolic matrices."""
         form = self.of_values(matrix.values)
-        return Linear(matrix.rows[form.rows], matrix.columns[form.rows], form.columns, form.values.scale)
+        return Linear(pick(matrix.rows, form.rows), pick(matrix.columns, form.rows), form.columns, form.values.scale)
 
     def _compact(self, form: Matrix) -> Matrix:
         """Sums get registers of their own, unless that makes more registers than there are."""
         if form.counts.max(initial=0) < 2:
             return form
         varying = form.columns != ONE
-        if np.unique(form.columns[varying]).size < np.unique(form.rows[varying]).size:
+        if distinct(form.columns[varying]).size < distinct(form.rows[varying]).size:
             return form
         return _as_matrix(collapse(form, self.recorder), self.recorder)
 

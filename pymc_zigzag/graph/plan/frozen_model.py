@@ -43,7 +43,7 @@ class FrozenModel:
 
     def prove(self, unknowns: Sequence[Unknown]) -> Proof:
         view = self.terms.view(unknowns, self._in_own_space)
-        return Proof(self.facts, self._prepared(view))
+        return Proof(self.facts, self._prepared(view), has_predictors=True)
 
     def _prepared(self, view: View) -> View:
         facts = self.facts
@@ -79,4 +79,5 @@ class FrozenModel:
 
     def prove_transformed(self, unknown: Unknown) -> Proof:
         """Of one variable, in PyMC's space."""
-        return Proof(self.facts, self._prepared(self.terms.view([unknown], {unknown.name: False})))
+        view = self.terms.view([unknown], {unknown.name: False})
+        return Proof(self.facts, self._prepared(view), has_predictors=True)

@@ -15,6 +15,7 @@ from pymc_zigzag.graph.plan.respelling import respell
 from pymc_zigzag.graph.proof.language import UnreadableError
 from pymc_zigzag.graph.proof.prover import Proof, deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
+from pymc_zigzag.sweep.algebra.recorder import joined
 from pymc_zigzag.sweep.errors import NoPlanError, WrongPlanError
 from pymc_zigzag.sweep.structure import Role
 
@@ -116,7 +117,9 @@ def _unless_wrong() -> Iterator[None]:
 def _walls_in_first(proof: Proof, unknown: Unknown) -> bool:
     """Whether one family of walls involves both this variable and the block's first."""
     for wall in proof.walls:
-        variables = np.searchsorted(proof.starts, wall.spaces.slopes.take(wall.members).columns, side="right") - 1
+        slopes = wall.spaces.slopes.take(wall.members)
+        columns = joined([slopes.columns, *(predictor.operand.columns for predictor in proof.predictors_in(slopes))])
+        variables = np.searchsorted(proof.starts, columns, side="right") - 1
         if np.isin([0, proof.view.unknowns.index(unknown)], variables).all():
             return True
     return False

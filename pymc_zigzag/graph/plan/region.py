@@ -12,11 +12,15 @@ import numpy as np
 import scipy.sparse
 
 from pymc_zigzag.graph.plan.expansion import Expansion
+from pymc_zigzag.graph.plan.predictors import Predictors, substituted
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.sweep.algebra import operations
-from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
-from pymc_zigzag.sweep.algebra.ranges import find_ranges
-from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label, order_of, tally
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, pick
+from pymc_zigzag.sweep.algebra.ranges import find_ranges, is_sure_divisor
+from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, joined
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.structure import UNIT, Bound, MovingRegion
 
@@ -27,8 +31,9 @@ class Coordinates(NamedTuple):
     """The proof's entries x are `embedding @ u`, and u is `projection @ x`, apart from the unit."""
 
     sources: np.ndarray  # the entry that each coordinate stands for; -1 for the unit
-    embedding: Linear
-    projection: Linear
+    embedding: Linear  # with the columns of `predictors`
+    predictors: Predictors
+    projection: Design
     log_jacobian: int  # of x in u
     constraints: MovingRegion
 
@@ -45,7 +50,7 @@ class _Inequalities(NamedTuple):
         return np.bincount(self.slopes.rows, minlength=self.size) > 1
 
 
-def _gather(proof: Proof, expansion: Expansion) -> _Inequalities:
+def _gather(proof: Proof, expansion: Expansion, predictors: Predictors) -> _Inequalities:
     """The half-spaces that are in force, and have a finite limit."""
     slopes = []
     limits = []
@@ -54,23 +59,23 @@ def _gather(proof: Proof, expansion: Expansion) -> _Inequalities:
         active = expansion.of_values(weights)
         if (active.columns != ONE).any():
             raise NoPlanError(f"other variables decide which constraints of {name} are in force")
-        members = members[active.rows[active.values.scale > 0]]
+        members = compact(pick(members, active.keep(active.values.scale > 0).rows))
         limit = expansion.form(spaces.limit).take(members)
         endless = ~np.isfinite(limit.values.scale)
         is_met = proof.facts.value(spaces.at_zero)[members[limit.rows[endless]]]
         if (limit.columns[endless] != ONE).any() or not is_met.all():
             raise NoPlanError(f"{name} has a limit that is not finite")
-        kept = np.setdiff1d(np.arange(members.size), limit.rows[endless])
+        kept = compact(np.flatnonzero(np.bincount(limit.rows[endless], minlength=members.size) == 0))
         limit = limit.take(kept)
-        slope = expansion.of_matrix(spaces.slopes.take(members[kept]))
-        if np.unique(slope.rows).size < kept.size:
+        slope = predictors.of_matrix(spaces.slopes.take(members[kept]))
+        if distinct(slope.rows).size < kept.size:
             raise NoPlanError(f"{name} has a constraint without a slope")
         slopes.append(slope.at(rows=slope.rows + count))
-        limits.append(Linear(limit.rows + count, np.full(limit.rows.size, UNIT), limit.columns, limit.values.scale))
+        limits.append(Linear(limit.rows + count, even(UNIT, limit.rows.size), limit.columns, limit.values.scale))
         count += kept.size
     found = _Inequalities(count, Linear.join(slopes), Linear.join(limits))
     # A function with steps could make a limit infinite.
-    moving = found.limits.registers
+    moving = distinct(found.limits.registers)
     if not (expansion.recorder.is_continuous(moving) or find_ranges(expansion.recorder, moving).is_finite.all()):
         raise NoPlanError("a constraint jumps as a parameter changes")
     return found
@@ -79,14 +84,18 @@ def _gather(proof: Proof, expansion: Expansion) -> _Inequalities:
 def _pivots(directions: Linear, size: int, recorder: Recorder) -> list[Linear] | None:
     """For each direction, the entry that it is solved for, in rounds. An entry is in no direction of a later round."""
     rounds: list[Linear] = []
+    if distinct(directions.rows[directions.columns >= 0]).size < distinct(directions.rows).size:
+        return None
+    directions = directions[directions.columns >= 0]
     places = label(directions.rows, directions.columns)
-    slopes = find_ranges(recorder, directions.registers)
-    solvable = (np.bincount(places)[places] == 1) & slopes.is_nonzero & slopes.is_finite  # a sum of slopes might vanish
+    solvable = (np.bincount(places)[places] == 1) & is_sure_divisor(
+        recorder, directions.registers
+    )  # a sum of slopes might vanish
     while len(directions) and len(rounds) < _MOST_ROUNDS:
         private = directions[solvable & (np.bincount(directions.columns, minlength=size)[directions.columns] == 1)]
         if not len(private):
             return None
-        rounds.append(private[np.unique(private.rows, return_index=True)[1]])
+        rounds.append(private[firsts(label(private.rows))])
         left = ~np.isin(directions.rows, private.rows)
         directions = directions[left]
         solvable = solvable[left]
@@ -100,8 +109,8 @@ class _Centring(NamedTuple):
     slopes: Linear  # of the inequalities, in the new entries
 
 
-def _centre(walls: _Inequalities, size: int, recorder: Recorder) -> _Centring | None:
-    """New entries in which every inequality is a bound, if there are such."""
+def _centre(walls: _Inequalities, size: int, recorder: Recorder, coefficients: np.ndarray) -> _Centring | None:
+    """New entries in which every inequality is a bound, if there are such. Predictors read the `coefficients`."""
     slopes = walls.slopes
     # The two sides of a cell have one direction.
     leading = slopes.numbers[firsts(slopes.rows)]
@@ -112,18 +121,22 @@ def _centre(walls: _Inequalities, size: int, recorder: Recorder) -> _Centring | 
     if (rounds := _pivots(directions, size, recorder)) is None:
         return None
     pivots = Linear.join(rounds)
-    pivot_of = pivots.columns[np.argsort(pivots.rows)]
+    pivot_of = pivots.columns[order_of(pivots.rows)]
     directions = directions.at(rows=pivot_of[directions.rows])
-    others = np.setdiff1d(np.arange(size), pivot_of)
+    if np.isin(directions.rows[directions.rows != directions.columns], coefficients).any():
+        return None  # a predictor might then lead back to itself
+    others = np.flatnonzero(np.bincount(pivot_of, minlength=size) == 0)
     embedding = Linear.of(others, others)
     projection = Linear.join([embedding, directions])
     for solved in reversed(rounds):
         rest = directions[np.isin(directions.rows, solved.columns) & (directions.rows != directions.columns)]
-        sums = Linear.join([Linear.of(solved.columns, solved.columns), rest.compose(embedding, recorder).times(-1)])
+        sums = Linear.join(
+            [Linear.of(solved.columns, solved.columns), substituted(rest, embedding, recorder).times(-1)]
+        )
         inverse = recorder.apply(operations.DIVIDE, ONE, solved.registers)
         divided = Linear.of(solved.columns, solved.columns, inverse, 1 / solved.numbers).compose(sums, recorder)
         embedding = Linear.join([embedding, divided.summed()])
-    stretches, counts = np.unique(recorder.scale(pivots.registers, pivots.numbers), return_counts=True)
+    stretches, counts = tally(recorder.scale(pivots.registers, pivots.numbers))
     logs = recorder.apply(operations.LOG, recorder.apply(operations.ABS, stretches))
     bounds = Linear.of(np.arange(walls.size), pivot_of[direction], ONE, leading)
     return _Centring(embedding, projection, int(recorder.total(recorder.scale(logs, -counts))), bounds)
@@ -140,7 +153,8 @@ def _bound(walls: _Inequalities, side: int, size: int) -> Bound:
     limits = limits.times(1 / slope[limits.rows])
     constant = limits[limits.registers == ONE]
     fixed = np.full(size, np.inf)
-    np.minimum.at(fixed, single.columns, side * np.bincount(constant.rows, constant.numbers, walls.size)[single.rows])
+    ceilings = side * np.bincount(constant.rows, constant.numbers, walls.size)[single.rows]
+    np.minimum.at(fixed, np.array(single.columns), ceilings)
     moving = limits[limits.registers != ONE]
     if (np.bincount(single.columns, minlength=size)[column[moving.rows]] > 1).any():
         raise NoPlanError("an entry has two bounds on one side, of which one moves with the parameters")
@@ -151,6 +165,8 @@ def _faces(
     walls: _Inequalities, freeing: Linear, size: int, recorder: Recorder
 ) -> tuple[scipy.sparse.csr_array, np.ndarray]:
     """The inequalities that are no bounds, as a matrix on the coordinates and its limits."""
+    if not walls.is_face.any():
+        return scipy.sparse.csr_array((0, size)), np.zeros(0)
     entries = walls.slopes[walls.is_face[walls.slopes.rows]].compose(freeing, recorder)
     fixed = entries[entries.columns == UNIT]
     free = entries[entries.columns != UNIT]
@@ -160,29 +176,36 @@ def _faces(
     return matrix[np.flatnonzero(walls.is_face)], limits[walls.is_face]
 
 
-def _centre_if_needed(walls: _Inequalities, proof: Proof, recorder: Recorder) -> _Centring:
+def _centre_if_needed(walls: _Inequalities, proof: Proof, predictors: Predictors, recorder: Recorder) -> _Centring:
     """Walls are centred if they move with the parameters, or join two variables."""
+    if (walls.slopes.columns < 0).any():
+        if (centring := _centre(walls, proof.size, recorder, predictors.coefficients)) is not None:
+            return centring
+        walls = walls._replace(slopes=predictors.written_out(walls.slopes).summed())
+        if distinct(walls.slopes.rows).size < walls.size:
+            raise NoPlanError("a constraint has no slope")
     slopes = walls.slopes
     variable = np.searchsorted(proof.starts, slopes.columns, side="right")
     joins = (variable != variable[firsts(slopes.rows)][slopes.rows]).any()
     moves = (slopes.registers != ONE).any() or walls.is_face[walls.limits.rows[walls.limits.registers != ONE]].any()
-    if (moves or joins) and (centring := _centre(walls, proof.size, recorder)) is not None:
+    if (moves or joins) and (centring := _centre(walls, proof.size, recorder, joined([]))) is not None:
         return centring
     if moves:
         raise NoPlanError("a linear inequality moves with the parameters, and has no slope that is sure not to vanish")
-    identity = Linear.of(np.arange(proof.size), np.arange(proof.size))
+    identity = Linear.of(counting(proof.size), counting(proof.size))
     return _Centring(identity, identity, ZERO, slopes)
 
 
 def find_coordinates(proof: Proof, expansion: Expansion) -> Coordinates:
     recorder = expansion.recorder
     size = proof.size
-    walls = _gather(proof, expansion)
-    centring = _centre_if_needed(walls, proof, recorder)
+    predictors = Predictors(proof, expansion)
+    walls = _gather(proof, expansion, predictors)
+    centring = _centre_if_needed(walls, proof, predictors, recorder)
     walls = walls._replace(slopes=centring.slopes)
     lower = _bound(walls, -1, size)
     upper = _bound(walls, 1, size)
-    carried = np.isin(np.arange(size), np.append(lower.moving.rows, upper.moving.rows))
+    carried = np.bincount(np.append(lower.moving.rows, upper.moving.rows), minlength=size) > 0
     if (carried[walls.slopes.columns] & walls.is_face[walls.slopes.rows]).any():
         raise NoPlanError("an entry with a moving bound is in a linear inequality too")
 
@@ -190,17 +213,21 @@ def find_coordinates(proof: Proof, expansion: Expansion) -> Coordinates:
     free = carried | (lower.fixed != upper.fixed)
     sources = np.append(-1, np.flatnonzero(free))
     number = np.cumsum(free) * free
-    freeing = Linear.of(np.arange(size), number, ONE, np.where(free, 1.0, lower.fixed))
+    freeing = Linear.of(counting(size), number, ONE, np.where(free, 1.0, lower.fixed))
 
     def renumbered(bound: Bound, of_unit: float) -> Bound:
         return Bound(np.append(of_unit, bound.fixed[free]), bound.moving.at(rows=number[bound.moving.rows]))
 
-    projection = centring.projection[free[centring.projection.rows]]
+    read = centring.projection[free[centring.projection.rows]]
+    projection = predictors.design(read.at(rows=number[read.rows]), sources.size)
+    embedding = substituted(centring.embedding, freeing, recorder)
+    predictors.change_columns(embedding)
     faces, limits = _faces(walls, freeing, sources.size, recorder)
     return Coordinates(
         sources=sources,
-        embedding=centring.embedding.compose(freeing, recorder),
-        projection=projection.at(rows=number[projection.rows]),
+        embedding=embedding,
+        predictors=predictors,
+        projection=projection,
         log_jacobian=centring.log_jacobian,
         constraints=MovingRegion(renumbered(lower, -np.inf), renumbered(upper, np.inf), faces, limits),
     )

@@ -5,11 +5,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.plan.expansion import Expansion
+from pymc_zigzag.graph.plan.predictors import Predictors
 from pymc_zigzag.graph.proof import comparison_rules
 from pymc_zigzag.graph.proof.language import Products
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.tensors.analysis import evaluate
-from pymc_zigzag.graph.tensors.ops import kind, pending, real, rebuild
+from pymc_zigzag.graph.tensors.ops import filled, kind, pending, real, rebuild
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -29,7 +30,6 @@ def _new_products(proof: Proof, variable: Variable) -> np.ndarray:
 def read_remainder(proof: Proof, expansion: Expansion, inside: dict[Variable, np.ndarray]) -> list[Registers]:
     """Its summands, but for the constants of known Gaussians. `inside` is a point within the walls."""
     recorder = expansion.recorder
-    values = dict(inside)
     memo = {variable: real(inside[variable]) for variable in proof.variables}
     terms = [term for term in proof.view.terms if term.gaussian is None or not proof.depends(term.density)]
     for node in pending([term.density for term in terms], {}):
@@ -37,15 +37,15 @@ def read_remainder(proof: Proof, expansion: Expansion, inside: dict[Variable, np
         if not proof.depends(output):
             continue
         if kind(output) in comparison_rules.NAMES:
-            memo[output] = pt.constant(evaluate([output], values)[0])
+            memo[output] = pt.constant(evaluate([output], dict(inside))[0])
         elif kind(output) in _MULTIPLYING and (products := _new_products(proof, output)).any():
-            zeros = real(np.zeros(products.shape))
+            zeros = filled(0, products.shape)
             memo[output] = zeros if products.all() else pt.switch(products, zeros, rebuild([output], memo)[0])
     summands = [expansion.scalars(density.sum()).registers for density in rebuild([t.density for t in terms], memo)]
 
     # The linear terms were taken at that point, and are in the tables.
     x = np.concatenate([inside[variable] for variable in proof.variables], axis=None)
-    for slopes in map(expansion.of_matrix, proof.linear):
+    for slopes in map(Predictors(proof, expansion).whole, proof.linear):
         registers, which = np.unique(slopes.registers, return_inverse=True)
         summands.append(recorder.scale(registers, -np.bincount(which, slopes.numbers * x[slopes.columns])))
     for guard in proof.guards:

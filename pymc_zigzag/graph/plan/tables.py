@@ -10,14 +10,16 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.graph.model.gaussian_rvs import Gaussian
 from pymc_zigzag.graph.plan.expansion import Expansion, collapse
 from pymc_zigzag.graph.plan.low_rank import LowRank, find_factors
+from pymc_zigzag.graph.plan.predictors import substituted
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.language import Products
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
-from pymc_zigzag.graph.proof.symbolic_vector import Values
+from pymc_zigzag.graph.proof.symbolic_vector import NO_ATOM, Values
 from pymc_zigzag.graph.tensors.ops import kind
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import counting
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable
@@ -75,6 +77,7 @@ class Tables:
         self._expansion = expansion
         self._recorder = expansion.recorder
         self._embedding = coordinates.embedding
+        self._predictors = coordinates.predictors
         self.size = coordinates.sources.size  # grows with the scores
         self.tables: list[ResidualTable] = []
         self.scores: list[np.ndarray] = []  # the coordinates of each set
@@ -87,16 +90,35 @@ class Tables:
         for slopes in proof.linear:
             # A row for each entry, or the coordinates would all seem to depend on each other.
             count = slopes.rows.size
-            terms = self._residuals(Matrix(count, np.arange(count), slopes.columns, slopes.values), Matrix.empty(count))
+            terms = self._in_coordinates(Matrix(count, np.arange(count), slopes.columns, slopes.values))
             minus_one = Linear.of(np.arange(count), UNIT, ONE, -1.0)
-            self.tables.append(
-                ResidualTable(count, _beside(terms, minus_one, count), _crossed(np.full((1, 1, 1), ONE)))
-            )
+            self._add(count, _beside(terms, minus_one, count), _crossed(np.full((1, 1, 1), ONE)))
         self.tables = [table for table in self.tables if len(table.residuals)]
 
-    def _residuals(self, slopes: Matrix, offsets: Matrix) -> Linear:
-        constant = Linear.of(offsets.rows, UNIT, offsets.columns, offsets.values.scale)
-        return Linear.join([self._expansion.of_matrix(slopes).compose(self._embedding, self._recorder), constant])
+    def _add(
+        self,
+        count: int,
+        residuals: Linear,
+        precision: Registers,
+        shared: Registers | None = None,
+        is_definite: bool = False,
+    ) -> None:
+        self.tables.append(
+            ResidualTable(count, self._predictors.design(residuals, count), precision, shared, is_definite)
+        )
+
+    def _in_coordinates(self, slopes: Matrix) -> Linear:
+        return substituted(self._predictors.of_matrix(slopes), self._embedding, self._recorder)
+
+    def _offsets(self, values: Values) -> Linear:
+        """One of the proof's symbolic vectors, as multiples of the unit."""
+        known = Linear.of(counting(len(values)), UNIT, ONE, values.scale)
+        if values.source is None or values.is_numeric:
+            return known
+        picks = known.at(columns=values.atom[known.rows])
+        is_known = picks.columns == NO_ATOM
+        source = self._predictors.offsets(values.source)
+        return Linear.join([known[is_known], picks[~is_known].compose(source, self._recorder)])
 
     def _add_products(self, products: Products, members: np.ndarray, weights: Values) -> None:
         """The numbers in the weights go into the residuals, so that rows share their precision."""
@@ -110,8 +132,8 @@ class Tables:
             registers = collapse(form, self._recorder)
 
         def factor(which: int, times: np.ndarray) -> Linear:
-            offsets = self._expansion.of_values(products.offsets[which][members])
-            residuals = self._residuals(products.slopes[which].take(members), offsets)
+            slopes = self._in_coordinates(products.slopes[which].take(members))
+            residuals = Linear.join([slopes, self._offsets(products.offsets[which][members])])
             residuals = residuals[times[residuals.rows] != 0]
             return residuals.times(times[residuals.rows])
 
@@ -121,19 +143,19 @@ class Tables:
         else:
             residuals = _beside(factor(0, -numbers), factor(1, 1.0 * (numbers != 0)), count)
             precision = _crossed(registers[:, None, None])
-        self.tables.append(
-            ResidualTable(count, residuals, precision[:1] if (precision == precision[0]).all() else precision)
-        )
+        self._add(count, residuals, precision[:1] if (precision == precision[0]).all() else precision)
 
     def _add_gaussian(self, gaussian: Gaussian, slopes: Matrix) -> None:
         expansion = self._expansion
         *batch, width = expansion.facts.shape(gaussian.residual)
         count = math.prod(batch)
-        by_row = self._residuals(slopes, expansion.form(self._proof.at_zero(gaussian.residual)))
+        offsets = self._predictors.offsets(self._proof.at_zero(gaussian.residual))
+        by_row = Linear.join([self._in_coordinates(slopes), offsets])
         row, column = np.divmod(by_row.rows, width)
         residuals = by_row.at(rows=column * count + row)
         self.constants.append(self._recorder.constants(-count * width * _LOG_ROOT_TWO_PI))
-        once = slopes.keep(np.bincount(slopes.columns)[slopes.columns] == 1)
+        once = slopes.keep(slopes.columns < self._proof.size)
+        once = once.keep(np.bincount(once.columns)[once.columns] == 1)
         self.columns[once.columns] = once.rows % width if count > 1 else 0
         matrix = gaussian.right.matrix
         shared = matrix.ndim == 2
@@ -153,9 +175,7 @@ class Tables:
             precision = expansion.scalars(matrix).registers
             precision = precision if shared else np.broadcast_to(precision, (*batch, width, width))
             common = None if gaussian.right.shared is None else expansion.scalars(gaussian.right.shared).registers
-            self.tables.append(
-                ResidualTable(count, residuals, precision.reshape(-1, width, width), common, is_definite=True)
-            )
+            self._add(count, residuals, precision.reshape(-1, width, width), common, is_definite=True)
 
     def _add_mixed(self, residuals: Linear, between: Matrix, count: int, precision: Registers) -> None:
         """Rows R that are not independent, but have the precision `between`.
@@ -164,6 +184,7 @@ class Tables:
         `between` R, which keeps a sparse matrix sparse.
         """
         width = len(precision)
+        residuals = self._predictors.written_out(residuals)
         between = _without_rounding(between, count)
         is_known = np.unique(between.columns).size == 1 and between.rows.size * SPARSITY > count**2
         if between.rows.size / count * len(residuals) / (1 + is_known) > _MOST_ENTRIES or 2 * width > _WIDEST:
@@ -178,12 +199,10 @@ class Tables:
             known = np.bincount(between.rows, between.values.scale, count**2).reshape(count, count)
             with suppress(np.linalg.LinAlgError):
                 white = times(np.arange(count**2), ONE, np.linalg.cholesky(known, upper=True).ravel())
-                self.tables.append(
-                    ResidualTable(count, white, self._recorder.multiply(precision, between.columns[0])[None])
-                )
+                self._add(count, white, self._recorder.multiply(precision, between.columns[0])[None])
                 return
         mixed = times(between.rows, between.columns, between.values.scale / 2)
-        self.tables.append(ResidualTable(count, _beside(residuals, mixed, count * width), _crossed(precision[None])))
+        self._add(count, _beside(residuals, mixed, count * width), _crossed(precision[None]))
 
     def _factors(self, precision: Variable, count: int, width: int) -> LowRank | None:
         cov = _covariance(precision)
@@ -203,9 +222,7 @@ class Tables:
         rows = np.arange(width * count).reshape(width, 1, count)
         loaded = Linear.of(rows, scores.reshape(rank, count), factors.loadings.registers[..., None], -1.0)
         precision = np.diag(self._recorder.apply(operations.DIVIDE, ONE, factors.variances.registers))
-        self.tables.append(ResidualTable(count, Linear.join([residuals, loaded]), precision[None], is_definite=True))
-        self.tables.append(
-            ResidualTable(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE))
-        )
+        self._add(count, Linear.join([residuals, loaded]), precision[None], is_definite=True)
+        self._add(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE))
         self.constants.append((factors.variances.apply(operations.LOG) * (-count / 2)).registers)
         self.constants.append(self._recorder.constants(-scores.size * _LOG_ROOT_TWO_PI))

@@ -19,10 +19,12 @@ from pymc_zigzag.graph.proof.language import (
     Products,
     UnreadableError,
 )
+from pymc_zigzag.graph.proof.predictors import as_predictor
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError, require_fits
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.ops import Shape, kind, real
+from pymc_zigzag.sweep.algebra.long_arrays import counting
 
 _KINKS = {
     *("Abs", "Maximum", "Minimum", "Max", "Min", "Clip", "Switch", "Sign", "Floor", "Ceil", "Trunc", "Mod", "IntDiv"),
@@ -83,7 +85,7 @@ def _unknown(context: Context, variable: Variable) -> Matrix:
 def _indicators(context: Context, condition: Condition, weights: Values, one_way: bool = False) -> Matrix:
     """The form of a tensor that is `weights` where the condition holds, and zero elsewhere."""
     size = len(weights)
-    return context.fresh(size, np.arange(size), Indicators(condition, one_way)).scaled(weights)
+    return context.fresh(size, counting(size), Indicators(condition, one_way)).scaled(weights)
 
 
 def _drop(high: Variable, low: Variable) -> Variable:
@@ -273,6 +275,8 @@ def _bilinear(context: Context, variable: Variable, out: np.ndarray, first: np.n
 def _dot(context: Context, variable: Variable) -> Matrix:
     facts = context.facts
     a, b = variable.owner.inputs
+    if variable in context.set_aside and (form := as_predictor(context, variable)) is not None:
+        return form
     if not context.depends(a):
         return linear_rules.multiply(context, a, context.form(b), facts.shape(b), on_left=True)
     if not context.depends(b):

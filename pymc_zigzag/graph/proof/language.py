@@ -5,6 +5,9 @@ combination of *columns* the entry is, up to a constant. The first columns are t
 made as they are needed: products of two affine entries, indicators of conditions, and entries that are none of these.
 Linear operations act on all columns alike. So a term is Gaussian within walls if, once it is summed, no opaque column
 is left and each indicator weighs nothing or forbids one side.
+
+A large `x @ b` would have an entry for each row, covariate and outcome. So its result, a *predictor*, may get columns
+of its own, right after the block's. They are affine too.
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +25,8 @@ from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.analysis import Facts, is_data
 from pymc_zigzag.graph.tensors.ops import Shape, kind, real
+from pymc_zigzag.sweep.algebra.labels import distinct
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting
 
 PENALTY = 1e4  # a drop in log density of this much is a wall
 INFINITE = 1e200  # stands for an infinite drop, and can be multiplied by zero
@@ -100,6 +105,16 @@ class Opaque:
     smooth: bool = False  # whether a gradient sampler could still take it
 
 
+class Predictor(NamedTuple):
+    """Columns that stand for the product of a matrix of data with an affine tensor, less its constant."""
+
+    start: int
+    end: int
+    product: Variable
+    data_side: int  # which of its two inputs are the data
+    operand: Matrix  # the form of the other
+
+
 Meaning: TypeAlias = Products | Indicators | HalfSpaces | Opaque | None  # of a run of columns; None for the first ones
 
 
@@ -110,15 +125,19 @@ class UnreadableError(Exception):
 class Context(ABC):
     """One attempt to read terms as functions of `variables`, raveled and joined."""
 
-    def __init__(self, facts: Facts, variables: Sequence[Variable]) -> None:
+    def __init__(self, facts: Facts, variables: Sequence[Variable], products: Sequence[Variable] = ()) -> None:
+        """Columns are set aside for the `products` that may become predictors."""
         self.facts = facts
         self.variables = list(variables)
         self.starts = np.cumsum([0, *map(facts.size, variables)])  # each variable's first column, and then the end
         self.size = int(self.starts[-1])
+        *firsts, self.width = self.size + np.cumsum([0, *map(facts.size, products)])  # of all affine columns
+        self.set_aside = dict(zip(products, firsts, strict=True))
+        self.predictors: list[Predictor] = []
         self.pinned: set[Variable] = set()  # data whose values have set a pattern
         self._set = frozenset(variables)
-        self._zeroed = {v: pt.constant(np.zeros(facts.shape(v), v.dtype), dtype=v.dtype) for v in variables}
-        self._ends: list[int] = [self.size]
+        self._zeroed = {v: ops.filled(0, facts.shape(v), v.dtype) for v in variables}
+        self._ends: list[int] = [int(self.width)]
         self._meanings: list[Meaning] = [None]
         self.never = self.new_columns(1, None)  # the requirement that no point meets
 
@@ -195,7 +214,7 @@ class Context(ABC):
 
     def fresh(self, height: int, rows: np.ndarray, meaning: Meaning) -> Matrix:
         """A matrix in which each of `rows` is a fresh column."""
-        return Matrix.of(height, rows, self.new_columns(rows.size, meaning) + np.arange(rows.size))
+        return Matrix.of(height, compact(rows), self.new_columns(rows.size, meaning) + counting(rows.size))
 
     def meaning_of(self, columns: np.ndarray) -> np.ndarray:
         """For each column, a number for its meaning. `sort` yields meanings in the order of these numbers."""
@@ -203,14 +222,20 @@ class Context(ABC):
 
     def sort(self, matrix: Matrix) -> Iterator[tuple[Meaning, np.ndarray, Values]]:
         """The entries in fresh columns, by meaning: their positions among that meaning's columns, and their values."""
-        group = self.meaning_of(matrix.columns)
-        for number in np.unique(group[matrix.columns > self.never]):
-            mine = group == number
-            yield self._meanings[number], matrix.columns[mine] - self._ends[number - 1], matrix.values[mine]
+        fresh = matrix.keep(matrix.columns > self.never)
+        group = self.meaning_of(fresh.columns)
+        for number in distinct(group):
+            mine = fresh.keep(group == number)
+            yield self._meanings[number], compact(mine.columns - self._ends[number - 1]), mine.values
 
     def is_affine(self, matrix: Matrix) -> np.ndarray:
-        """For each row of a form, whether it holds only the block's own coordinates."""
-        return np.bincount(matrix.rows[matrix.columns >= self.size], minlength=matrix.height) == 0
+        """For each row of a form, whether it holds only the block's own coordinates, and predictors."""
+        affine = np.ones(matrix.height, bool)
+        affine[matrix.rows[matrix.columns >= self.width]] = False
+        return affine
+
+    def predictors_in(self, matrix: Matrix) -> list[Predictor]:
+        return [p for p in self.predictors if ((matrix.columns >= p.start) & (matrix.columns < p.end)).any()]
 
     def first_obstacle(self, *matrices: Matrix) -> Opaque | None:
         """The first opaque column that any of the matrices uses."""

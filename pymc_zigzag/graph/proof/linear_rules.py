@@ -27,7 +27,7 @@ def mover(context: Context, variable: Variable) -> tuple[list[Variable], Callabl
     where = ops.moved_inputs(variable)
     sources = [variable.owner.inputs[i] for i in where]
     starts = np.cumsum([0, *map(facts.size, sources)])
-    labels = [real(places(facts.shape(source)) + start) for source, start in zip(sources, starts, strict=False)]
+    labels = [ops.numbered(facts.shape(source), start) for source, start in zip(sources, starts, strict=False)]
     selection = _selection(context, ops.move_again(variable, labels), int(starts[-1]))
     if isinstance(selection, Matrix):
         return sources, lambda parts: selection @ Matrix.stack(parts)
@@ -75,7 +75,7 @@ def increment(context: Context, variable: Variable) -> Matrix:
     x, y, *index = variable.owner.inputs
     if isinstance(op, Blockwise):
         raise UnreadableError("passes through a batched `inc_subtensor`")
-    labels = real(places(facts.shape(x)))
+    labels = ops.numbered(facts.shape(x))
     name = kind(variable)
     gather = getattr(subtensor, name.replace("Inc", ""))
     goal = (gather(op.idx_list) if hasattr(op, "idx_list") and not name.endswith("1") else gather())(labels, *index)

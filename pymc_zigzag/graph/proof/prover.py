@@ -27,9 +27,11 @@ from pymc_zigzag.graph.proof.language import (
     Products,
     UnreadableError,
 )
+from pymc_zigzag.graph.proof.predictors import large_products, sources_of
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors.analysis import Facts, evaluate
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even
 
 _DEEPEST = 100_000  # frames; a loop in a model takes about ten for each of its turns
 _MILD = Opaque(
@@ -107,8 +109,10 @@ class Proof(Context):
     is then a constant plus `linear`, `products` and `gaussians`.
     """
 
-    def __init__(self, facts: Facts, view: View) -> None:
-        super().__init__(facts, view.variables)
+    def __init__(self, facts: Facts, view: View, has_predictors: bool = False) -> None:
+        """With `has_predictors`, any of its forms may hold the columns of `predictors`."""
+        products = large_products(facts, view) if has_predictors else []
+        super().__init__(facts, view.variables, products)
         self.view = view
         self.linear: list[Matrix] = []  # each of one row
         self.products: list[ProductTerms] = []
@@ -120,14 +124,21 @@ class Proof(Context):
         self.penalties: list[str] = []  # the terms whose finite penalty was taken for a wall
         self._memo: dict[tuple[Callable, Variable], Any] = {}
         for variable, start in zip(self.variables, self.starts, strict=False):
-            entries = np.arange(facts.size(variable))
-            self._memo[read_form, variable] = Matrix.of(entries.size, entries, entries + start)
+            size = facts.size(variable)
+            self._memo[read_form, variable] = Matrix.of(size, counting(size), counting(size, start))
         self.terms = [term for term in view.terms + view.ranges if self.depends(term.density)]
         for term in self.terms:
             try:
                 self._read(term)
             except TooLargeError as error:
                 self.obstacles.append((term.name, Opaque(f"is too densely coupled: {error}")))
+        self._forget_forms()
+
+    def _forget_forms(self) -> None:
+        """They are as long as the data, and would be read again if they were needed. Predictors keep their columns."""
+        kept = {*self.variables, *(predictor.product for predictor in self.predictors)}
+        self._memo = {key: self._memo[key] for variable in kept if (key := (read_form, variable)) in self._memo}
+        self._meanings = [None] * len(self._meanings)
 
     def _once(self, read: Callable, variable: Variable) -> Any:
         """`read(self, variable)`, remembering the result or the failure."""
@@ -135,9 +146,9 @@ class Proof(Context):
             try:
                 self._memo[read, variable] = read(self, variable)
             except UnreadableError as error:
-                self._memo[read, variable] = error
+                self._memo[read, variable] = UnreadableError(*error.args)
         if isinstance(found := self._memo[read, variable], UnreadableError):
-            raise found.with_traceback(None)
+            raise UnreadableError(*found.args)  # a kept traceback would keep every form of its frames
         return found
 
     def form(self, variable: Variable) -> Matrix:
@@ -163,9 +174,9 @@ class Proof(Context):
             self._read_gaussian(term, gaussian)
             return
         form = self.form(term.density)
-        total = form.merged(np.zeros(form.height, int), 1)
+        total = form.merged(even(0, form.height), 1)
         meanings = list(self.sort(total))
-        linear = total.keep(total.columns < self.size)
+        linear = total.keep(total.columns < self.width)
         self.linear.append(linear)
         if linear.rows.size or not all(isinstance(meaning, Indicators) for meaning, _, _ in meanings):
             self.smooth_terms.append(term)
@@ -201,7 +212,7 @@ class Proof(Context):
         for truth, where in wanted.items():
             if not (active := self.values(where)).scale.any():
                 continue
-            needs = steps.condition.side(truth).take(members).scaled(active).merged(np.zeros(members.size, int), 1)
+            needs = steps.condition.side(truth).take(members).scaled(active).merged(even(0, members.size), 1)
             if (never := needs.columns == self.never).any():
                 self._guard(pt.eq(needs.values[never].tensor(), 0), name, None)
             for meaning, chosen, strength in self.sort(needs):
@@ -216,7 +227,7 @@ class Proof(Context):
         limit, met = (self.facts.constant(v) for v in (wall.spaces.limit, wall.spaces.at_zero))
         if limit is not None and met is not None:
             real = (np.isfinite(limit) | ~met)[wall.members]
-            wall = wall._replace(members=wall.members[real], weights=wall.weights[real])
+            wall = wall._replace(members=compact(wall.members[real]), weights=wall.weights[real])
         if wall.members.size:
             self.walls.append(wall)
 
@@ -236,10 +247,10 @@ class Proof(Context):
 
     def wall_leaves(self, term: str | None = None) -> frozenset[Variable]:
         """What decides where the walls are, and which are in force: all walls, or those of one term."""
-        graphs = [
-            graph
-            for name, spaces, members, weights in self.walls
-            if term in (None, name)
-            for graph in (spaces.limit, spaces.slopes.take(members).values.tensor(), weights.tensor())
-        ]
+        graphs = []
+        for name, spaces, members, weights in self.walls:
+            if term in (None, name):
+                slopes = spaces.slopes.take(members)
+                graphs += [spaces.limit, *slopes.values.sources, *weights.sources]
+                graphs += [graph for predictor in self.predictors_in(slopes) for graph in sources_of(predictor)]
         return self.facts.leaves_of(graphs)

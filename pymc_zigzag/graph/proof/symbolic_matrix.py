@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +11,17 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.graph.proof.symbolic_vector import Values, ranges
-from pymc_zigzag.sweep.algebra.linear import ranks
+from pymc_zigzag.sweep.algebra import long_arrays
+from pymc_zigzag.sweep.algebra.labels import ranks
+from pymc_zigzag.sweep.algebra.long_arrays import (
+    compact,
+    concatenated,
+    counting,
+    even,
+    is_counting,
+    pick,
+    positions,
+)
 
 MAX_ENTRIES = 40_000_000  # working on one takes about 100 bytes
 _DENSE_ENTRIES = 3 * MAX_ENTRIES  # the limit for a dense product's two factors and its result together
@@ -40,13 +51,22 @@ class Matrix:
     columns: np.ndarray
     values: Values
 
+    def __post_init__(self) -> None:
+        if self.rows.size >= long_arrays.LONG:
+            vars(self).update(rows=compact(self.rows), columns=compact(self.columns))
+
     @classmethod
     def of(cls, height: int, rows: np.ndarray, columns: np.ndarray, values: Values | None = None) -> "Matrix":
         """From entries in any order; repeated ones add up. By default they are all 1."""
-        values = Values.numbers(np.ones(rows.size)) if values is None else values
+        values = Values.numbers(even(1.0, rows.size)) if values is None else values
+        if is_counting(rows):
+            return cls(height, rows, columns, values).keep(values.scale != 0)
         width = int(columns.max(initial=0)) + 1
-        keys, values = values.totals(rows.astype(np.int64) * width + columns)
-        return cls(height, keys // width, keys % width, values)
+        keys, values = values.totals(
+            rows.astype(np.int64) * width + columns if height > 1 else columns.astype(np.int64, copy=False)
+        )
+        rows, columns = np.divmod(keys, width) if height > 1 else (even(0, keys.size), keys)
+        return cls(height, rows, columns, values)
 
     @classmethod
     def empty(cls, height: int) -> "Matrix":
@@ -55,14 +75,16 @@ class Matrix:
     @classmethod
     def column(cls, values: Values, column: int = 0) -> "Matrix":
         """A matrix with these values down one column."""
-        return cls.of(len(values), np.arange(len(values)), np.full(len(values), column), values)
+        return cls.of(len(values), counting(len(values)), even(column, len(values)), values)
 
     @classmethod
     def stack(cls, parts: Sequence["Matrix"]) -> "Matrix":
         """The matrices, one below another."""
+        if len(parts) == 1:
+            return parts[0]
         starts = np.cumsum([0, *(part.height for part in parts)])
         rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)])
-        columns = np.concatenate([part.columns for part in parts])
+        columns = concatenated([part.columns for part in parts])
         return cls(int(starts[-1]), rows, columns, Values.join([part.values for part in parts]))
 
     @classmethod
@@ -72,9 +94,24 @@ class Matrix:
         if len(parts) < 2:
             return parts[0] if parts else cls.empty(height)
         require_fits(sum(part.rows.size for part in parts))
+        if all(part._has_one_in_each for part in parts) and (abreast := cls._abreast(parts)) is not None:
+            return abreast
         rows = np.concatenate([p.rows for p in parts])
         columns = np.concatenate([p.columns for p in parts])
         return cls.of(height, rows, columns, Values.join([part.values for part in parts]))
+
+    @classmethod
+    def _abreast(cls, parts: Sequence["Matrix"]) -> "Matrix | None":
+        """Their sum without a sort, if each has one number in every row, and columns of its own."""
+        parts = sorted(parts, key=lambda part: part.columns[0])
+        if not all(
+            a.values.is_numeric and b.values.is_numeric and (a.columns < b.columns).all() for a, b in pairwise(parts)
+        ):
+            return None
+        height = parts[0].height
+        columns = np.column_stack([part.columns for part in parts]).ravel()
+        numbers = np.column_stack([part.values.scale for part in parts])
+        return cls(height, np.repeat(counting(height), len(parts)), columns, Values.numbers(numbers))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return Matrix.total(self.height, [self, other])
@@ -82,35 +119,49 @@ class Matrix:
     @cached_property
     def counts(self) -> np.ndarray:
         """How many entries each row has."""
-        return np.bincount(self.rows, minlength=self.height)
+        if self._has_one_in_each or not self.rows.size:
+            return even(int(self.rows.size > 0), self.height)
+        return compact(np.bincount(self.rows, minlength=self.height))
 
-    @cached_property
+    @property
+    def _has_one_in_each(self) -> bool:
+        return is_counting(self.rows) and self.rows.size == self.height
+
+    @property
     def starts(self) -> np.ndarray:
         """Where each row's entries begin."""
         return np.cumsum(self.counts) - self.counts
 
     def take(self, rows: np.ndarray) -> "Matrix":
         """These rows, in this order and perhaps repeated."""
+        if self._has_one_in_each:
+            index = positions(rows, self.height)
+            return Matrix(rows.size, counting(rows.size), pick(self.columns, index), self.values[index])
+        if not self.rows.size:
+            return Matrix.empty(rows.size)
+        if rows.size == self.height and is_counting(compact(rows)) and not rows[0]:
+            return self
         counts = self.counts[rows]
         require_fits(counts.sum())
         entries = ranges(self.starts[rows], counts)
-        return Matrix(rows.size, np.repeat(np.arange(rows.size), counts), self.columns[entries], self.values[entries])
+        return Matrix(rows.size, np.repeat(counting(rows.size), counts), self.columns[entries], self.values[entries])
 
     def keep(self, entries: np.ndarray) -> "Matrix":
         """The matrix with only the entries that a mask marks."""
-        return Matrix(self.height, self.rows[entries], self.columns[entries], self.values[entries])
+        index = positions(entries, self.rows.size)
+        return Matrix(self.height, pick(self.rows, index), pick(self.columns, index), self.values[index])
 
     def times(self, factor: float) -> "Matrix":
         return Matrix(self.height, self.rows, self.columns, self.values.rescaled(self.values.scale * factor))
 
     def scaled(self, factors: Values) -> "Matrix":
         """Each row times its factor."""
-        kept = self.keep(factors.scale[self.rows] != 0)
+        kept = self.keep(pick(factors.scale, self.rows) != 0)
         return Matrix(self.height, kept.rows, kept.columns, kept.values * factors[kept.rows])
 
     def merged(self, into: np.ndarray, height: int) -> "Matrix":
         """The matrix with each row added into the row that `into` names."""
-        return Matrix.of(height, into[self.rows], self.columns, self.values)
+        return Matrix.of(height, pick(into, self.rows), self.columns, self.values)
 
     def transposed(self, width: int) -> "Matrix":
         return Matrix.of(width, self.columns, self.rows, self.values)

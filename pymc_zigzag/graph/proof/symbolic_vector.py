@@ -14,7 +14,17 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.tensors.ops import real, take
-from pymc_zigzag.sweep.algebra.linear import hashes
+from pymc_zigzag.sweep.algebra import long_arrays
+from pymc_zigzag.sweep.algebra.labels import hashes, order_of
+from pymc_zigzag.sweep.algebra.long_arrays import (
+    compact,
+    concatenated,
+    counting,
+    even,
+    is_counting,
+    is_even,
+    pick,
+)
 
 NO_ATOM = -1  # the atom of an entry that is just its number
 
@@ -28,21 +38,25 @@ class Values:
     source: Variable | None = None
     atoms: int = 0  # the length of the source
 
+    def __post_init__(self) -> None:
+        if self.scale.size >= long_arrays.LONG:
+            vars(self).update(scale=compact(self.scale), atom=compact(self.atom))
+
     @classmethod
     def numbers(cls, scale: ArrayLike) -> "Values":
         """Known numbers, raveled."""
-        flat = np.asarray(scale, float).ravel()
+        flat = np.asarray(scale, float).reshape(-1)
         return cls(flat, np.broadcast_to(NO_ATOM, flat.shape))
 
     @classmethod
     def symbols(cls, source: Variable, size: int) -> "Values":
         """The entries of a symbolic vector of this size."""
-        return cls(np.ones(size), np.arange(size), real(source), size)
+        return cls(even(1.0, size), counting(size), real(source), size)
 
     @classmethod
     def join(cls, parts: Sequence["Values"]) -> "Values":
         """The vectors, one after another."""
-        scale = np.concatenate([part.scale for part in parts])
+        scale = concatenated([part.scale for part in parts])
         symbolic = [not part.is_numeric for part in parts]
         sources = {part.source: part.atoms for part, wanted in zip(parts, symbolic, strict=True) if wanted}
         if not sources:
@@ -57,13 +71,18 @@ class Values:
 
     def __getitem__(self, index: np.ndarray | slice) -> "Values":
         if self.source is None:
-            return Values.numbers(self.scale[index])
-        return Values(self.scale[index], self.atom[index], self.source, self.atoms)
+            return Values.numbers(pick(self.scale, index))
+        return Values(pick(self.scale, index), pick(self.atom, index), self.source, self.atoms)
 
     @property
     def is_numeric(self) -> bool:
         """Whether every entry is a known number."""
         return self.source is None or bool((self.atom == NO_ATOM).all())
+
+    @property
+    def sources(self) -> list[Variable]:
+        """The graph that its entries come from, if there is one."""
+        return [] if self.source is None or self.is_numeric else [self.source]
 
     @property
     def has_one_atom(self) -> bool:
@@ -107,7 +126,10 @@ class Values:
         return Values(1 / self.scale, self.atom, None if self.source is None else 1 / self.source, self.atoms)
 
     def __mul__(self, other: "Values") -> "Values":
-        scale = np.where((self.scale == 0) | (other.scale == 0), 0.0, self.scale * other.scale)
+        size = np.broadcast_shapes(self.scale.shape, other.scale.shape)
+        a, b = (v.scale[:1] if is_even(self.scale) and is_even(other.scale) else v.scale for v in (self, other))
+        scale = np.where((a == 0) | (b == 0), 0.0, a * b)
+        scale = scale if scale.shape == size else np.broadcast_to(scale, size)
         if other.is_numeric:
             return self.rescaled(scale)
         if self.is_numeric:
@@ -119,18 +141,20 @@ class Values:
     def totals(self, keys: np.ndarray) -> tuple[np.ndarray, "Values"]:
         """The distinct keys, sorted, and the sum of the entries of each. Sums that are exactly zero are left out."""
         values = self
-        if not (keys[1:] > keys[:-1]).all():
-            order = np.argsort(keys, kind="stable") if self.has_one_atom else np.lexsort((self.atom, keys))
+        is_rising = is_counting(keys) or (keys[1:] > keys[:-1]).all()
+        if not is_rising:
+            order = order_of(keys) if self.has_one_atom else np.lexsort((self.atom, keys))
             keys = keys[order]
             values = self[order]
-            first = np.flatnonzero(_changes(keys) | _changes(values.atom))
-            keys = keys[first]
-            values = values[first].rescaled(np.add.reduceat(values.scale, first))
+            is_rising = _changes(keys).all()
+            if not is_rising:
+                first = np.flatnonzero(_changes(keys) | _changes(values.atom))
+                keys = keys[first]
+                values = values[first].rescaled(np.add.reduceat(values.scale, first))
         if not (kept := values.scale != 0).all():
             keys = keys[kept]
             values = values[kept]
-        first = np.flatnonzero(_changes(keys))
-        if first.size == keys.size:
+        if is_rising or (first := np.flatnonzero(_changes(keys))).size == keys.size:
             return keys, values
         lengths = np.diff(first, append=keys.size)
         several = lengths > 1
@@ -158,7 +182,7 @@ class Values:
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """The ranges from each start, one after another."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + counting(lengths.sum())
 
 
 def _changes(array: np.ndarray) -> np.ndarray:

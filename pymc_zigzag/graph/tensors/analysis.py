@@ -12,12 +12,14 @@ from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.type import RandomType
 
 from pymc_zigzag.graph.tensors import ops
-from pymc_zigzag.graph.tensors.numpy_eval import Memo, Value, as_function
+from pymc_zigzag.graph.tensors.numpy_eval import Memo, Value, as_function, is_long, last_uses
 from pymc_zigzag.graph.tensors.ops import Shape, is_elementwise, is_tensor, kind, pending, rebuild
+from pymc_zigzag.sweep.algebra import long_arrays
 
 Leaves = frozenset[Variable]
 _NONE: Leaves = frozenset()
 _NEARBY = (0.05, 0.25)  # the range of a probe's offsets: not zero, and small enough to leave parameters valid
+_REMEMBERED_LONG = 4  # arrays
 _SHAPED_BY_SHAPES = {
     *("Dot", "DimShuffle", "Join", "MakeVector", "ExtractDiag", "CumOp", "Argmax", "SortOp", "ArgSortOp", "Shape"),
     *("Assert", "CheckAndRaise", "CheckParameterValue", "ScalarFromTensor", "TensorFromScalar", "SearchsortedOp"),
@@ -26,8 +28,11 @@ _SHAPED_BY_SHAPES = {
 }
 
 
-def evaluate(outputs: Sequence[Variable], memo: Memo) -> list[Value]:
-    """The values of `outputs`, given those of the graph's inputs in `memo`, which keeps all that is computed."""
+def evaluate(outputs: Sequence[Variable], memo: Memo, shapes: dict[Variable, Shape] | None = None) -> list[Value]:
+    """The values of `outputs`, given those of the graph's inputs in `memo`.
+
+    That keeps all that is computed, but for long arrays on the way. Of those, `shapes` keeps the shape.
+    """
 
     def known(variable: Variable) -> Value:
         if variable in memo:
@@ -35,8 +40,14 @@ def evaluate(outputs: Sequence[Variable], memo: Memo) -> list[Value]:
         return variable.data if isinstance(variable, Constant) else variable.container.storage[0]
 
     with np.errstate(all="ignore"):
-        for node in pending(outputs, memo):
+        nodes = pending(outputs, memo)
+        given = {variable for node in nodes for variable in node.outputs if variable in memo}
+        for node, spent in zip(nodes, last_uses(nodes, [*outputs, *given]), strict=True):
             memo.update(zip(node.outputs, as_function(node)(*map(known, node.inputs)), strict=True))
+            for variable in (variable for variable in spent if is_long(memo[variable])):
+                shape = memo.pop(variable).shape
+                if shapes is not None:
+                    shapes[variable] = shape
     return [known(variable) for variable in outputs]
 
 
@@ -56,6 +67,9 @@ class Facts:
         self.start = start
         self.pinned: set[Variable] = set()  # data whose values have set a shape
         self._values = dict(start)
+        self._long: list[Variable] = []  # those of the values that will be forgotten, the oldest first
+        self._kept: list[Variable] = []
+        self._shapes: dict[Variable, Shape] = {}
         self._leaves: dict[Variable, Leaves] = {}
         self._shapers: dict[Variable, Leaves] = {}
         self._nonzero: dict[Variable, np.ndarray] = {}
@@ -79,11 +93,34 @@ class Facts:
 
     def value(self, variable: Variable) -> Value:
         """The variable's value at the start."""
-        return evaluate([variable], self._values)[0]
+        return self._evaluate([variable])[0]
+
+    def _evaluate(self, variables: list[Variable]) -> list[Value]:
+        new = [variable for variable in variables if variable.owner is not None and variable not in self._values]
+        values = evaluate(variables, self._values, self._shapes)
+        self._long += [variable for variable in new if is_long(self._values[variable])]
+        while len(self._long) > _REMEMBERED_LONG:
+            self._forget(self._long.pop(0))
+        return values
+
+    def _forget(self, variable: Variable) -> None:
+        self._shapes[variable] = self._values.pop(variable).shape
+
+    def keep_constants_of(self, graphs: Sequence[Variable]) -> None:
+        """Compute their long constants once for all proofs, and keep them until `forget_long_values`."""
+        frontier = [variable for variable in self._frontier(graphs) if variable not in self._values]
+        long = [variable for variable in frontier if np.prod([n or 0 for n in variable.type.shape]) >= long_arrays.LONG]
+        evaluate(long, self._values, self._shapes)
+        self._kept += long
+
+    def forget_long_values(self) -> None:
+        for remembered in self._long, self._kept:
+            while remembered:
+                self._forget(remembered.pop())
 
     def shape(self, variable: Variable) -> Shape:
         static = getattr(variable.type, "shape", ())
-        return static if None not in static else self.value(variable).shape
+        return static if None not in static else self._shapes.get(variable) or self.value(variable).shape
 
     def size(self, variable: Variable) -> int:
         return int(np.prod(self.shape(variable), dtype=int))
@@ -122,9 +159,9 @@ class Facts:
         """Whether it is a constant, and true in every entry."""
         return not self.leaves(condition) and bool(np.all(self.value(condition)))
 
-    def fold(self, outputs: Sequence[Variable]) -> list[Variable]:
-        """The same graphs, with each constant subgraph replaced by its value."""
-        frontier = {}
+    def _frontier(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """The largest constant subgraphs."""
+        frontier = []
         seen = set()
         stack = list(outputs)
         while stack:
@@ -132,10 +169,16 @@ class Facts:
             if variable.owner is not None and variable not in seen:
                 seen.add(variable)
                 if is_tensor(variable) and not self.leaves(variable):
-                    frontier[variable] = pt.constant(self.value(variable), dtype=variable.dtype)
+                    frontier.append(variable)
                 else:
                     stack.extend(variable.owner.inputs)
-        return rebuild(outputs, frontier)
+        return frontier
+
+    def fold(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """The same graphs, with each constant subgraph replaced by its value."""
+        frontier = self._frontier(outputs)
+        values = zip(frontier, self._evaluate(frontier), strict=True)
+        return rebuild(outputs, {variable: pt.constant(value, dtype=variable.dtype) for variable, value in values})
 
     def plain(self, variable: Variable) -> Variable:
         """The graph with inner graphs inlined and shapes made constants, so that it depends only on what it reads."""

@@ -12,6 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.tensor.blockwise import Blockwise
 
 from pymc_zigzag.graph.tensors.ops import core, is_elementwise, is_tensor, kind, pending
+from pymc_zigzag.sweep.algebra import long_arrays
 
 Value = Any  # of a variable: mostly an array, but also a sparse matrix, a slice or a random generator
 Memo = dict[Variable, Value]
@@ -53,6 +54,21 @@ _ELEMENTWISE: dict[str, Callable] = {
 _ARITHMETIC = {"Add", "Mul", "Sub", "TrueDiv", "Reciprocal", "Sqrt", "Pow", "Exp", "Log", "Log1p"}
 
 
+def is_long(value: Value) -> bool:
+    return isinstance(value, np.ndarray) and value.size >= long_arrays.LONG
+
+
+def last_uses(nodes: Sequence[Apply], outputs: Iterable[Variable]) -> list[list[Variable]]:
+    """For each node, the results of these nodes that nothing needs after it."""
+    last = {variable: i for i, node in enumerate(nodes) for variable in node.outputs}
+    for i, node in enumerate(nodes):
+        last.update((variable, i) for variable in node.inputs if variable in last)
+    spent: list[list[Variable]] = [[] for _ in nodes]
+    for variable in last.keys() - outputs:
+        spent[last[variable]].append(variable)
+    return spent
+
+
 class Interpreter:
     """A graph that NumPy runs again and again. Only its first run pays for turning the nodes into functions."""
 
@@ -60,6 +76,7 @@ class Interpreter:
         """Each run is told the value of every input but constants and data, and of the inner variables `given`."""
         self._outputs = list(outputs)
         self._nodes = pending(outputs, dict.fromkeys(given))
+        self._spent = last_uses(self._nodes, outputs)
         used = {*outputs, *(variable for node in self._nodes for variable in node.inputs)}
         self._constants = {variable: variable.data for variable in used if isinstance(variable, Constant)}
         self._data = [variable for variable in used if isinstance(variable, SharedVariable)]
@@ -74,8 +91,10 @@ class Interpreter:
     def __call__(self, values: Memo) -> list[Value]:
         memo = self._constants | {data: data.container.storage[0] for data in self._data} | values
         with np.errstate(all="ignore"):
-            for node, function in zip(self._nodes, self._functions, strict=True):
+            for node, function, spent in zip(self._nodes, self._functions, self._spent, strict=True):
                 memo.update(zip(node.outputs, function(*map(memo.__getitem__, node.inputs)), strict=True))
+                for variable in spent:
+                    del memo[variable]
         return [memo[output] for output in self._outputs]
 
 
@@ -146,9 +165,11 @@ def _as_written(node: Apply) -> NodeFunction:
     def run(*values: Value) -> list[Value]:
         for cell, value in zip(inputs, values, strict=True):
             cell[0] = value
-        for cell in outputs:
-            cell[0] = None  # or the operation would write over its last result
-        thunk()
-        return [cell[0] for cell in outputs]
+        try:
+            thunk()
+            return [cell[0] for cell in outputs]
+        finally:
+            for cell in inputs + outputs:
+                cell[0] = None  # or they would stay in memory, and the operation would write over its last result
 
     return run

@@ -11,6 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_zigzag.sweep.algebra import long_arrays
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, is_even
+
 Shape = tuple[int, ...]
 
 COPIES = {"Identity", "ViewOp", "DeepCopyOp", "SpecifyShape", "ZeroGrad", "DisconnectedGrad", "GradScale", "GradClip"}
@@ -92,11 +95,13 @@ def reduced_axes(variable: Variable) -> Shape:
 
 def places(shape: Shape) -> np.ndarray:
     """Each entry's position in the raveled tensor."""
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return counting(int(np.prod(shape, dtype=int))).reshape(shape)
 
 
 def spread(shape: Shape, over: Shape) -> np.ndarray:
     """For each entry of a broadcast tensor, raveled, the position that it comes from."""
+    if np.prod(shape) == 1:
+        return even(0, int(np.prod(over, dtype=int)))
     return np.broadcast_to(places(shape), over).ravel()
 
 
@@ -107,7 +112,31 @@ def groups(shape: Shape, axes: Shape) -> np.ndarray:
 
 def real(tensor: Variable | ArrayLike) -> Variable:
     """The tensor in float64. PyTensor stores small constants in narrow types, and would compute in those."""
-    return pt.as_tensor(np.asarray(tensor, float)) if not isinstance(tensor, Variable) else tensor.astype("float64")
+    if isinstance(tensor, Variable):
+        return tensor.astype("float64")
+    array = np.asarray(tensor, float)
+    if array.size < long_arrays.LONG:
+        return pt.as_tensor(array)
+    # A graph is kept for long, so it should not hold a number for each row of the data without need.
+    return (
+        filled(array.flat[0], array.shape)
+        if is_even(compact(array.reshape(-1)))
+        else pt.as_tensor(np.ascontiguousarray(array))
+    )
+
+
+def filled(value: float, shape: Shape, dtype: str = "float64") -> Variable:
+    if np.prod(shape) < long_arrays.LONG:
+        return pt.constant(np.full(shape, value, dtype), dtype=dtype)
+    return pt.broadcast_to(pt.constant(np.array(value, dtype), dtype=dtype), shape)
+
+
+def numbered(shape: Shape, first: int = 0) -> Variable:
+    """`places`, counted from `first`, as a graph in float64."""
+    size = int(np.prod(shape, dtype=int))
+    if size < long_arrays.LONG:
+        return real(places(shape) + first)
+    return pt.specify_shape(pt.arange(first, first + size, dtype="float64").reshape(shape), shape)
 
 
 def take(tensor: Variable, index: np.ndarray) -> Variable:

@@ -1,5 +1,9 @@
 """A model's compiled sweep, between PyMC's points and the sweep's flat vectors."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pymc_zigzag.errors import TargetError, UnsupportedModelError
@@ -12,6 +16,18 @@ from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.protocol import MoveSummary
 from pymc_zigzag.sweep.plan import Plan
 from pymc_zigzag.sweep.structure import Role
+
+
+@contextmanager
+def garbage_kept_young() -> Iterator[None]:
+    """Reading collects its own garbage, which is quick while Python has not aged it among all other objects."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def describe_plan(search: Search) -> list[MoveSummary]:
@@ -31,6 +47,8 @@ class SweptModel:
     def __init__(self, search: Search, threads: int, target_accept: float) -> None:
         terms = search.terms
         reading = read_structure(search)
+        terms.facts.forget_long_values()
+        gc.collect(1)
         self._structure = reading.structure
         self._settings = threads, target_accept
         self._data = {data: data.container.storage[0] for data in terms.data}

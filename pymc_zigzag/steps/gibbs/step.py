@@ -11,7 +11,7 @@ from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
 from pymc_zigzag.steps.gibbs import fallback
 from pymc_zigzag.steps.gibbs.fallback import Fallback
-from pymc_zigzag.steps.gibbs.model import SweptModel
+from pymc_zigzag.steps.gibbs.model import SweptModel, garbage_kept_young
 from pymc_zigzag.steps.gibbs.stats import AS_NUTS, OWN, Clock, nuts_stats, own_stats
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.transitions.exact import check_count, check_target_accept
@@ -67,6 +67,7 @@ class ZigzagGibbs(ZigzagStep):
         self._read_model()
         super().__init__(rng)
 
+    @garbage_kept_young()
     def _read_model(self) -> None:
         search = Search(self._model, self._named)
         search.announce_for_a_sweep()
@@ -78,6 +79,7 @@ class ZigzagGibbs(ZigzagStep):
             fallback.announce(reason)
             self._engine = Fallback(found, self._target_accept)
         self.take(search.terms, self._engine.others, self._engine.readers)
+        self.walled += self._engine.latents
         self.vars = [*self._engine.latents, *self.vars]
 
     def _follow_data(self) -> None:

@@ -1,4 +1,4 @@
-"""The sweep's arithmetic: a tape for functions of the parameters, and sparse matrices whose entries come from it.
+"""The sweep's arithmetic: registers for functions of the parameters, and matrices whose entries are those.
 
-Each kernel is compiled once, and serves every model. Read `tape.py` first, then `linear.py`.
+Each kernel is compiled once, and serves every model. Read `recorder.py` first, then `linear.py` and `design.py`.
 """

@@ -15,6 +15,7 @@ from pymc_zigzag.sweep.algebra.sparse_runs import (
     PANEL,
     PANEL_WIDTH,
     ROW,
+    SCATTERED,
     LooseEntries,
     SparseRuns,
     Weights,
@@ -112,8 +113,9 @@ def _add_adjoints(pointer: Buffer, weights: Buffer) -> None:
                 job.vector_adjoints[column + i] += weight * numbers[i] * pulls[row + i]
                 adjoint += numbers[i] * pulls[row + i] * vector[column + i]
         else:
+            step = int(kind == SCATTERED)
             for i in range(size):
-                pull = numbers[i] * pulls[runs.indices[row + i]]
+                pull = numbers[step * i] * pulls[runs.indices[row + i]]
                 job.vector_adjoints[runs.indices[column + i]] += weight * pull
                 adjoint += pull * vector[runs.indices[column + i]]
         job.weight_adjoints[which] += adjoint

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.labels import distinct, label
 from pymc_zigzag.sweep.algebra.operations import NUMPY
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 
@@ -160,6 +161,12 @@ def find_ranges(recorder: Recorder, registers: Registers) -> Range:
                 end.at[results] = at
                 end.reached[results] = reached
     return found.take(registers)
+
+
+def is_sure_divisor(recorder: Recorder, registers: Registers) -> np.ndarray:
+    """Which of them are never zero, and never infinite."""
+    found = find_ranges(recorder, distinct(registers))
+    return (found.is_nonzero & found.is_finite)[label(registers)]
 
 
 def _lies_below(a: Range, b: Range) -> np.ndarray:

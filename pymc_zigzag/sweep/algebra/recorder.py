@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra import long_arrays, operations
+from pymc_zigzag.sweep.algebra.labels import firsts, label
+from pymc_zigzag.sweep.algebra.long_arrays import compact, is_even, pick
 from pymc_zigzag.sweep.algebra.operations import (
     ADD,
     CONSTANT,
@@ -38,6 +40,15 @@ _RECORD = np.dtype([("operation", "i1"), ("left", "i4"), ("right", "i4"), ("numb
 def joined(parts: Iterable[ArrayLike]) -> Registers:
     """Raveled, one after another."""
     return np.concatenate([np.zeros(0, np.int64), *parts], axis=None)
+
+
+def _distinct_pairs(a: Registers, b: Registers) -> tuple[np.ndarray, np.ndarray]:
+    """A key for each different pair, and which of them each pair has."""
+    if a.size < long_arrays.LONG:
+        return np.unique(a * _MOST_REGISTERS + b, return_inverse=True)
+    labels = label(a, b)
+    heads = firsts(labels)
+    return a[heads] * _MOST_REGISTERS + b[heads], labels
 
 
 class Step(NamedTuple):
@@ -95,7 +106,10 @@ class Recorder:
         return self._append(INPUT, count)
 
     def constants(self, numbers: ArrayLike) -> Registers:
-        values = np.asarray(numbers, float) + 0.0  # no negative zero
+        values = np.asarray(numbers, float)
+        if values.ndim == 1 and is_even(compact(values)):
+            return np.broadcast_to(self.constants(values[0]), values.shape)
+        values = values + 0.0  # no negative zero
         distinct, inverse = np.unique(values.ravel(), return_inverse=True)
         registers, _ = self._find_or_append(CONSTANT, distinct.view(np.int64))
         self.records["number"][registers] = distinct
@@ -104,7 +118,9 @@ class Recorder:
         return registers[inverse].reshape(values.shape)
 
     def is_constant(self, registers: Registers) -> np.ndarray:
-        return self.records["operation"][registers] == CONSTANT
+        operations = self.records["operation"]
+        is_vector = isinstance(registers, np.ndarray) and registers.ndim == 1
+        return (pick(operations, registers) if is_vector else operations[registers]) == CONSTANT
 
     def numbers(self, registers: Registers) -> np.ndarray:
         """The values of constants."""
@@ -122,11 +138,15 @@ class Recorder:
     def apply(self, operation: int, left: ArrayLike, right: ArrayLike = ZERO) -> Registers:
         """The results of an operation. An operation on one operand ignores `right`."""
         a, b = np.broadcast_arrays(np.asarray(left, np.int64), np.asarray(right, np.int64))
+        if operation == MULTIPLY and a.ndim == 1 and a.size >= long_arrays.LONG:
+            for factor, other in (a, b), (b, a):
+                if is_even(factor) and factor[0] == ONE:
+                    return other
         if operation in _COMMUTATIVE:
             a, b = np.minimum(a, b), np.maximum(a, b)
         if operation == MULTIPLY and (a == ONE).all():
             return np.array(b)
-        keys, inverse = np.unique(a.ravel() * _MOST_REGISTERS + b.ravel(), return_inverse=True)
+        keys, inverse = _distinct_pairs(a.ravel(), b.ravel())
         x, y = np.divmod(keys, _MOST_REGISTERS)
         results = self._simplified(operation, x, y)
         wanted = np.flatnonzero(results < 0)

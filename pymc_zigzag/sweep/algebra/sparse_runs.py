@@ -3,6 +3,7 @@
 A covariate is a run down a column, and the latents of one outcome are a run along a diagonal.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +12,21 @@ from pymc_zigzag.jit.calls import Call, record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, shift
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, load, store, total
 from pymc_zigzag.jit.vectors import add_scaled, inner_product, last_lanes
-from pymc_zigzag.sweep.algebra.linear import Linear, label, ranks
-from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
+from pymc_zigzag.sweep.algebra.design import Design, DesignBlock
+from pymc_zigzag.sweep.algebra.labels import distinct, label, order_of, ranks
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import counting, even, is_even, pick
+from pymc_zigzag.sweep.algebra.recorder import ONE, Registers, joined
 
-# An even diagonal has one number for all its entries. A panel is a column, and the next three span the same rows.
-COLUMN, DIAGONAL, ROW, EVEN_DIAGONAL, SCATTERED, PANEL = range(6)
+# An even run has one number for all its entries. A panel is a column, and the next three span the same rows.
+COLUMN, DIAGONAL, ROW, EVEN_DIAGONAL, PANEL, SCATTERED, EVEN_SCATTERED = range(7)
 PANEL_WIDTH = 4
 
 # Rough nanoseconds, for an entry of a run, a scattered entry, and starting on a run.
 LANE_COST, _SCATTERED_COST, _RUN_COST = 0.2, 1.3, 8
 _LENGTHS = (128, 12)  # long runs of any direction are cut out before short ones
-_WIDEST_GAP = 4  # a run takes in zeros rather than end; a lane costs a fifth of a scattered entry
+_PRESORTED = 1024
+WIDEST_GAP = 4  # a run takes in zeros rather than end; a lane costs a fifth of a scattered entry
 _LOOSE = 12  # a weight with fewer entries makes no run
 _FEWEST_LOOSE = 64  # in all; fewer are not worth a call
 _FOLDING_COST = 0.6
@@ -72,9 +77,10 @@ class Weights:
         self.loose: list[LooseEntries] = []
 
     def places(self, registers: Registers) -> np.ndarray:
-        self.registers = np.append(self.registers, np.setdiff1d(registers, self.registers))
+        wanted = distinct(registers)
+        self.registers = np.append(self.registers, wanted[~np.isin(wanted, self.registers)])
         order = np.argsort(self.registers)
-        return order[np.searchsorted(self.registers, registers, sorter=order)]
+        return order[np.searchsorted(self.registers, wanted, sorter=order)][label(registers)]
 
     def append(self, registers: Registers) -> int:
         """Give these places side by side, whether or not they have some already. Return the first."""
@@ -107,20 +113,21 @@ class _Cutter:
         self.gap = gap
         self.weights = weights.places(linear.registers)
         self.own_weights = self.weights.copy()
-        self.entries = np.arange(len(linear))
-        self.offsets = np.zeros(len(linear), np.int64)  # of each entry's number
-        self.is_loose = (np.bincount(self.weights)[self.weights] < _LOOSE) & (linear.registers != ONE)
+        self.entries = counting(len(linear))
+        self.offsets = np.zeros(len(linear), np.int64)  # of each loose entry's number
+        self.is_loose = (np.bincount(self.weights) < _LOOSE)[self.weights] & (linear.registers != ONE)
         self.is_loose &= self.is_loose.sum() >= _FEWEST_LOOSE
         loose = linear[self.is_loose]
         self.weights[self.is_loose] = -1 - ranks(label(matrices[self.is_loose], loose.rows, loose.columns))
         self.runs: list[_Run] = []
         self.numbers = [np.zeros(0)]
         self.stored = 0
-        self.shared: dict[bytes, int] = {}
+        self.fullest = dict.fromkeys((COLUMN, DIAGONAL, ROW), len(linear))  # no line of that kind has more entries
+        self.shared: dict[Hashable, int] = {}
 
     def _keep(self, entries: np.ndarray) -> None:
         self.left = self.left[entries]
-        self.matrices = self.matrices[entries]
+        self.matrices = pick(self.matrices, entries)
         self.weights = self.weights[entries]
         self.entries = self.entries[entries]
 
@@ -133,6 +140,15 @@ class _Cutter:
             self.stored += self.numbers[-1].size
         return offset
 
+    def add_block(self, block: DesignBlock, places: np.ndarray) -> None:
+        """One with adjacent rows: a run down a column for each coefficient, whose weights are at these places."""
+        own = block.coefficients
+        identity = block.identity
+        for covariate, column, place, number in zip(own.rows, own.columns, places, own.numbers, strict=True):
+            if (key := (identity, covariate, number)) not in self.shared:
+                self.shared[key] = self._store(block.covariates[covariate] * number, may_share=False)
+            self.runs.append(_Run(0, COLUMN, block.rows[0], column, block.rows.size, place, self.shared[key]))
+
     def _families(self) -> np.ndarray:
         """A label for each entry, shared by those of one matrix and one weight."""
         return self.matrices * (np.ptp(np.append(self.weights, 0)) + 1) + self.weights - self.weights.min(initial=0)
@@ -140,28 +156,52 @@ class _Cutter:
     def cut(self, kind: int, least: int) -> None:
         """Take out the runs of one direction that have at least so many entries."""
         left = self.left
-        if len(left) < least:
+        if min(len(left), self.fullest[kind] * self.gap) < least:
             return
         line = {COLUMN: left.columns, DIAGONAL: left.columns - left.rows, ROW: left.rows}[kind]
-        line = self._families() * (np.ptp(line) + 1) + (line - line.min())
-        along = left.columns if kind == ROW else left.rows
-        order = np.lexsort((along, line))
-        along = along[order]
-        breaks = np.flatnonzero((np.diff(line[order]) != 0) | (np.diff(along) > self.gap)) + 1
-        edges = np.concatenate([[0], breaks, [order.size]])
+        line = label(self.matrices, self.weights, line)
+        counts = np.bincount(line)
+        self.fullest[kind] = counts.max()
+        if counts.max() * self.gap < least:
+            return
+        order = np.flatnonzero((counts * self.gap >= least)[line])
+        along = pick(left.columns if kind == ROW else left.rows, order)
+        within = order_of(line[order] * (np.ptp(along) + 1) + (along - along.min()))
+        order = order[within]
+        along = along[within]
+        self._take(kind, least, order, along, (np.diff(line[order]) != 0) | (np.diff(along) > self.gap))
+
+    def cut_as_they_stand(self) -> None:
+        """Take out the long runs down the rows whose entries follow each other already. That needs no sort."""
+        for kind, step in (DIAGONAL, 1), (COLUMN, 0):
+            left = self.left
+            if len(left) >= _PRESORTED:
+                breaks = (np.diff(left.rows) != 1) | (np.diff(left.columns) != step) | (np.diff(self.weights) != 0)
+                self._take(kind, _PRESORTED, counting(len(left)), left.rows, breaks | (np.diff(self.matrices) != 0))
+
+    def _take(self, kind: int, least: int, order: np.ndarray, along: np.ndarray, breaks: np.ndarray) -> None:
+        """For some entries in this `order`, at these places along their lines, with a new run after each break."""
+        left = self.left
+        edges = np.concatenate([[0], np.flatnonzero(breaks) + 1, [order.size]])
         long = along[edges[1:] - 1] - along[edges[:-1]] + 1 >= least
+        if not long.any():
+            return
+        is_left = np.ones(len(left), bool)
         for first, last in zip(edges[:-1][long].tolist(), edges[1:][long].tolist(), strict=True):
             entries = order[first:last]
-            numbers = np.bincount(along[first:last] - along[first], left.numbers[entries])
+            is_left[entries] = False
+            places = along[first:last] - along[first]
+            numbers = np.bincount(places, left.numbers[entries])
             head = entries[0]
             is_fixed = self.weights[head] >= 0
-            even = is_fixed and kind == DIAGONAL and (numbers == numbers[0]).all()
-            offset = self._store(numbers[:1].copy() if even else numbers, is_fixed)
-            self.offsets[self.entries[entries]] = offset + along[first:last] - along[first]
+            is_level = is_fixed and kind == DIAGONAL and (numbers == numbers[0]).all()
+            offset = self._store(numbers[:1].copy() if is_level else numbers, is_fixed)
+            if not is_fixed:
+                self.offsets[self.entries[entries]] = offset + places
             self.runs.append(
                 _Run(
                     matrix=self.matrices[head],
-                    kind=EVEN_DIAGONAL if even else kind,
+                    kind=EVEN_DIAGONAL if is_level else kind,
                     row=left.rows[head],
                     column=left.columns[head],
                     length=numbers.size,
@@ -169,24 +209,24 @@ class _Cutter:
                     offset=offset,
                 )
             )
-        taken = np.zeros(order.size, bool)
-        taken[order] = np.repeat(long, np.diff(edges))
-        self._keep(~taken)
+        self._keep(np.flatnonzero(is_left))
 
     def finish(self, count: int) -> SparseRuns:
         """What is left is scattered."""
-        self._keep(np.lexsort((self.left.rows, self._families())))
+        self._keep(order_of(label(self._families(), self.left.rows)))
         size = len(self.left)
         self.offsets[self.entries] = self.stored + np.arange(size)
         heads = np.flatnonzero(np.diff(self._families(), prepend=-1))
+        is_one_number = is_even(self.left.numbers) and not self.is_loose.any()
+        own = self.left.numbers[: 1 if is_one_number else size]
         scattered = _Run(
             matrix=self.matrices[heads],
-            kind=np.full(heads.size, SCATTERED),
+            kind=np.full(heads.size, EVEN_SCATTERED if is_one_number else SCATTERED),
             row=heads,
             column=heads + size,
             length=np.diff(heads, append=size),
             weight=self.weights[heads],
-            offset=heads + self.stored,
+            offset=heads * (not is_one_number) + self.stored,
         )
         table = np.vstack([np.array(self.runs, np.int64).reshape(-1, len(scattered)), np.column_stack(scattered)])
         fields = _Run(*table.T)
@@ -194,11 +234,11 @@ class _Cutter:
         like = label(fields.matrix, fields.row, fields.kind, fields.length)
         rank = ranks(like)
         has_company = (rank % PANEL_WIDTH == 0) & (rank + PANEL_WIDTH <= np.bincount(like)[like])
-        numbers = aligned_zeros(self.stored + size)
-        np.concatenate([*self.numbers, self.left.numbers], out=numbers)
+        numbers = aligned_zeros(self.stored + own.size)
+        np.concatenate([*self.numbers, own], out=numbers)
         return SparseRuns(
             starts=np.searchsorted(fields.matrix, np.arange(count + 1)),
-            kinds=np.where(has_company & (fields.kind == COLUMN), PANEL, fields.kind),
+            kinds=np.where(has_company & (fields.kind == COLUMN) & (fields.length >= WIDTH), PANEL, fields.kind),
             rows=fields.row,
             columns=fields.column,
             lengths=fields.length,
@@ -210,13 +250,24 @@ class _Cutter:
 
 
 def cut_runs(
-    linear: Linear, weights: Weights, matrices: np.ndarray | None = None, count: int = 1, gap: int = _WIDEST_GAP
+    matrix: Linear | Design, weights: Weights, matrices: np.ndarray | None = None, count: int = 1, gap: int = WIDEST_GAP
 ) -> SparseRuns:
-    """`matrices` says to which of `count` matrices each entry belongs. With a `gap` of 1, no zero is multiplied."""
-    cutter = _Cutter(linear, np.zeros(len(linear), np.int64) if matrices is None else matrices, weights, gap)
+    """`matrices` says to which of `count` matrices each entry belongs. Blocks belong to the first.
+
+    With a `gap` of 1, no zero is multiplied but those among a block's covariates.
+    """
+    design = matrix.in_runs() if isinstance(matrix, Design) else Design(matrix)
+    linear = design.entries
+    cutter = _Cutter(linear, even(0, len(linear)) if matrices is None else matrices, weights, gap)
+    cutter.cut_as_they_stand()
     for least in _LENGTHS:
         for kind in (COLUMN, DIAGONAL, ROW):
             cutter.cut(kind, least)
+    if design.blocks:
+        registers = [block.coefficients.registers for block in design.blocks]
+        places = np.split(weights.places(joined(registers)), np.cumsum([own.size for own in registers]))
+        for block, own in zip(design.blocks, places, strict=False):
+            cutter.add_block(block, own)
     runs = cutter.finish(count)
     if (chosen := np.flatnonzero(cutter.is_loose)).size:
         chosen = chosen[np.argsort(cutter.offsets[chosen])]
@@ -231,7 +282,7 @@ def cut_runs(
 def run_cost(runs: SparseRuns) -> float:
     """Roughly the nanoseconds of one product with each of the matrices."""
     return float(
-        np.where(runs.kinds == SCATTERED, _SCATTERED_COST, LANE_COST) @ runs.lengths + _RUN_COST * runs.kinds.size
+        np.where(runs.kinds >= SCATTERED, _SCATTERED_COST, LANE_COST) @ runs.lengths + _RUN_COST * runs.kinds.size
     )
 
 
@@ -297,9 +348,10 @@ def add_product(runs: SparseRuns, matrix: int, transposed: bool, weights: Buffer
         numbers = shift(runs.numbers, runs.offsets[run])
         origin = runs.rows[run] if transposed else runs.columns[run]
         goal = runs.columns[run] if transposed else runs.rows[run]
-        if kind == SCATTERED:
+        if kind >= SCATTERED:
+            step = int(kind == SCATTERED)
             for i in range(size):
-                into[runs.indices[goal + i]] += weight * numbers[i] * vector[runs.indices[origin + i]]
+                into[runs.indices[goal + i]] += weight * numbers[step * i] * vector[runs.indices[origin + i]]
         elif kind == PANEL and transposed:
             products = panel_products(runs, run, shift(vector, origin))
             for i in range(PANEL_WIDTH):

@@ -59,13 +59,14 @@ class Request:
 
     @cached_property
     def hangs_together(self) -> bool:
-        largest = np.bincount(parts(self.conditionals.cliques[:, self.coordinates])).max()
+        largest = np.bincount(parts(self.conditionals.cliques(self.coordinates, in_outline=True))).max()
         return bool(largest * _CONNECTED >= self.coordinates.size)
 
     @cached_property
     def most_faced(self) -> int:
         """The largest number of coordinates that linear inequalities tie together."""
-        return int(np.bincount(parts(self.conditionals.structure.constraints.faces[:, self.coordinates])).max())
+        faces = self.conditionals.structure.constraints.faces
+        return int(np.bincount(parts(faces[:, self.coordinates])).max()) if faces.nnz else 1
 
 
 class MoveSummary(NamedTuple):

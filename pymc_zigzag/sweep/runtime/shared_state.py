@@ -6,8 +6,8 @@ The residuals of all tables lie in one vector. A *segment* of it is one column o
 from typing import NamedTuple
 
 from pymc_zigzag.jit.calls import record_at
-from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel
-from pymc_zigzag.jit.simd import WIDTH, load, splat, store
+from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, shift
+from pymc_zigzag.jit.simd import WIDTH, load, splat, store_first
 from pymc_zigzag.jit.vectors import clear, inner_product
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
 
@@ -43,18 +43,19 @@ class Slopes(NamedTuple):
 
 @kernel
 def pull(shared: SharedState, segment: int, weights: Buffer) -> None:
-    """Fill one segment of `pulls`. The start of the next may be overwritten."""
+    """Fill one segment of `pulls`."""
     segments = shared.segments
     start = segments.starts[segment]
-    for i in range(0, segments.starts[segment + 1] - start, 2 * WIDTH):
+    length = segments.starts[segment + 1] - start
+    for i in range(0, length, 2 * WIDTH):
         first = splat(0.0)
         second = splat(0.0)
         for link in range(segments.link_starts[segment], segments.link_starts[segment + 1]):
             weight = weights[segments.weights[link]]
             first = first + weight * load(shared.residuals, segments.partners[link] + i)
             second = second + weight * load(shared.residuals, segments.partners[link] + i + WIDTH)
-        store(shared.pulls, start + i, first)
-        store(shared.pulls, start + i + WIDTH, second)
+        store_first(shared.pulls, start + i, first, length - i)
+        store_first(shared.pulls, start + i + WIDTH, second, length - i - WIDTH)
 
 
 @kernel
@@ -74,20 +75,28 @@ def follow(shared: SharedState, slopes: Slopes, batch: int, weights: Buffer, cha
     add_product(slopes.runs, batch, False, weights, change, shared.residuals)
 
 
-class Energy(NamedTuple):
-    shared: SharedState
-    segment_count: int
-    result: Buffer
-
-
 @inline
-def energy_of(shared: SharedState, segment_count: int, weights: Buffer) -> float:
-    for segment in range(segment_count):
-        pull(shared, segment, weights)
-    return 0.5 * inner_product(shared.residuals, shared.pulls, shared.segments.starts[segment_count])
+def energy_of(shared: SharedState, segment: int) -> float:
+    """Of one segment, once its pulls are filled."""
+    start = shared.segments.starts[segment]
+    length = shared.segments.starts[segment + 1] - start
+    return 0.5 * inner_product(shift(shared.residuals, start), shift(shared.pulls, start), length)
+
+
+class Pulls(NamedTuple):
+    shared: SharedState
+    size: int
+    segments: Buffer
+    wants_energy: bool
+    energy: Buffer  # of those segments
 
 
 @entry
-def find_energy(pointer: Buffer, weights: Buffer) -> None:
+def find_pulls(pointer: Buffer, weights: Buffer) -> None:
     job = record_at(pointer)
-    job.result[0] = energy_of(job.shared, job.segment_count, weights)
+    energy = 0.0
+    for i in range(job.size):
+        pull(job.shared, job.segments[i], weights)
+        if job.wants_energy:
+            energy += energy_of(job.shared, job.segments[i])
+    job.energy[0] = energy

@@ -1,13 +1,13 @@
-"""Spreads a batch's truncated normal draws over threads, inside the compiled loop.
+"""Spreads the passes over the rows among threads, inside the compiled loop.
 
-The loop posts a job, and every thread takes shares of it until none is left. A coordinate's random numbers depend only
-on its place in the batch, so the draws are the same for any number of threads.
+A pass is cut into *shares*, by the sizes of the data alone. Each is a call that writes only its own part of the memory,
+and has its own random numbers. So the draws are the same whichever threads take the shares, and however many there are.
 """
 
 import contextlib
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,27 +17,28 @@ from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from pymc_zigzag.jit.compiler import Buffer, Intrinsic, address_of, entry, floats_at, kernel, raw, shift
-from pymc_zigzag.jit.normal import CHUNK, REDRAW_SCRATCH, redraw
-from pymc_zigzag.jit.random import GOLDEN
+from pymc_zigzag.jit.calls import Call, CallSequence, Linked, fails_linked, record_at
+from pymc_zigzag.jit.compiler import Buffer, Intrinsic, address_of, entry, floats_at, integers_at, kernel, raw
+from pymc_zigzag.jit.normal import skip
+from pymc_zigzag.jit.simd import WIDTH, padded
 
-SHARE = 8 * CHUNK  # coordinates: some ten microseconds, against a tenth of one to hand them over
-# The entries of `ThreadPool.board`. The counters that all threads write have cache lines of their own.
-_X, _GRADIENT, _CURVATURE, _LOWER, _UPPER, _SIZE, _STATE, _FAILED, _DISMISSED = range(9)
+_LEAST_SHARE = 16_000  # entries: some microseconds, against a tenth of one to hand them over
+_MOST_SHARES = 16
+# The entries of the board. The counters that all threads write have cache lines of their own.
+_KERNELS, _RECORDS, _WEIGHTS, _FAILED, _DISMISSED = range(5)
 _WAITING = 16  # shares that nobody has taken
 _UNFINISHED = 24
 _BOARD = 32
 
 
-class ThreadPool(NamedTuple):
-    board: Buffer
-    noise: Buffer
-    scratch: Buffer  # one thread's own, like the next
-    stream: Buffer
-
-
-def new_pool() -> ThreadPool:
-    return ThreadPool(np.zeros(_BOARD, np.int64), np.zeros(1), np.zeros(REDRAW_SCRATCH), np.zeros(1, np.uint64))
+def share_edges(size: int) -> np.ndarray:
+    """Where the shares of so many entries start, and where the last one ends."""
+    count = min(max(size // _LEAST_SHARE, 1), _MOST_SHARES)
+    return (
+        np.unique([0, *(min(padded(size * (i + 1) // count), size) for i in range(count))])
+        if size
+        else np.zeros(2, int)
+    )
 
 
 @intrinsic
@@ -79,81 +80,99 @@ def _give_way(_: Context) -> Intrinsic:
 
 
 @kernel
-def _work(pool: ThreadPool) -> None:
-    """Do one share of the posted job, or else give way."""
-    board = pool.board
+def _work(board: Buffer) -> None:
+    """Do one share of the posted pass, or else give way."""
     share = _take_share(board)
     if share < 0:
         _give_way()
         return
-    for i in range(share * SHARE, min((share + 1) * SHARE, board[_SIZE]), CHUNK):
-        if not redraw(
-            shift(floats_at(board[_X]), i),
-            shift(floats_at(board[_GRADIENT]), i),
-            shift(floats_at(board[_CURVATURE]), i),
-            shift(floats_at(board[_LOWER]), i),
-            shift(floats_at(board[_UPPER]), i),
-            min(CHUNK, board[_SIZE] - i),
-            pool.noise[0],
-            np.uint64(board[_STATE]) + np.uint64(i) * GOLDEN,
-            pool.scratch,
-            pool.stream,
-        ):
-            board[_FAILED] = 1
+    if fails_linked(
+        integers_at(board[_KERNELS])[share], integers_at(board[_RECORDS])[share], floats_at(board[_WEIGHTS])
+    ):
+        board[_FAILED] = 1
     _add_atomically(board, _UNFINISHED, -1)
 
 
-@kernel
-def share_draws(
-    pool: ThreadPool,
-    x: Buffer,
-    gradient: Buffer,
-    curvature: Buffer,
-    lower: Buffer,
-    upper: Buffer,
-    size: int,
-    noise: float,
-    state: np.uint64,
-) -> bool:
-    """`redraw`, for any number of coordinates."""
-    board = pool.board
-    board[_X] = address_of(x)
-    board[_GRADIENT] = address_of(gradient)
-    board[_CURVATURE] = address_of(curvature)
-    board[_LOWER] = address_of(lower)
-    board[_UPPER] = address_of(upper)
-    board[_SIZE] = size
-    board[_STATE] = np.int64(state)
-    board[_FAILED] = 0
-    pool.noise[0] = noise
-    shares = (size + SHARE - 1) // SHARE
-    _add_atomically(board, _UNFINISHED, shares)
-    _add_atomically(board, _WAITING, shares)
-    while _add_atomically(board, _UNFINISHED, 0):
-        _work(pool)
-    return not board[_FAILED]
+class _Pass(NamedTuple):
+    board: Buffer
+    shares: Linked
 
 
 @entry
-def _serve(pool: ThreadPool) -> None:
-    while not _add_atomically(raw(pool.board), _DISMISSED, 0):
-        _work(raw(pool))
+def _share_out(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    board = job.board
+    board[_KERNELS] = address_of(job.shares.kernels)
+    board[_RECORDS] = address_of(job.shares.records)
+    board[_WEIGHTS] = address_of(weights)
+    board[_FAILED] = 0
+    _add_atomically(board, _UNFINISHED, job.shares.length)
+    _add_atomically(board, _WAITING, job.shares.length)
+    while _add_atomically(board, _UNFINISHED, 0):
+        _work(board)
+    if board[_FAILED]:
+        raise FloatingPointError
 
 
-@contextlib.contextmanager
-def helped(pool: ThreadPool, helpers: int) -> Iterator[None]:
-    """Within this context, so many more threads take shares. None outlives it, so a fork finds none."""
-    pool.board[_DISMISSED] = 1
-    _serve(pool)  # compiles it, in this thread
-    pool.board[_DISMISSED] = 0
-    twins = [new_pool()._replace(board=pool.board, noise=pool.noise) for _ in range(helpers)]
-    threads = [threading.Thread(target=_serve, args=(twin,)) for twin in twins]
-    try:
-        for thread in threads:
-            thread.start()
-        yield
-    finally:
-        pool.board[_DISMISSED] = 1
-        for thread in threads:
-            if thread.ident is not None:
-                thread.join()
+@entry
+def _serve(board: Buffer) -> None:
+    while not _add_atomically(raw(board), _DISMISSED, 0):
+        _work(raw(board))
+
+
+class _Streams(NamedTuple):
+    source: Buffer
+    size: int
+    counts: Buffer
+    streams: Buffer
+
+
+@entry
+def _deal_streams(pointer: Buffer, weights: Buffer) -> None:
+    job = record_at(pointer)
+    for i in range(job.size):
+        job.streams[i * WIDTH] = skip(job.source, job.counts[i])
+
+
+def dealt_streams(source: np.ndarray, counts: Sequence[int]) -> tuple[list[Call], list[np.ndarray]]:
+    """A stream for each share that takes so many draws, and the calls that give each its stretch of the source."""
+    if len(counts) == 1:
+        return [], [source]
+    streams = np.zeros((len(counts), WIDTH), np.uint64)
+    return [Call(_deal_streams, _Streams(source, len(counts), np.array(counts), streams))], list(streams)
+
+
+class ThreadPool:
+    def __init__(self) -> None:
+        self._board = np.zeros(_BOARD, np.int64)
+        self._widest = 1
+
+    def side_by_side(self, shares: Sequence[Call]) -> Call:
+        """One call that makes them all, in any order. They may raise nothing but `FloatingPointError`."""
+        if len(shares) == 1:
+            return shares[0]
+        self._widest = max(self._widest, len(shares))
+        sequence = CallSequence(shares, np.ones(1))
+        return Call(_share_out, _Pass(self._board, sequence.linked), sequence.cost, sequence)
+
+    def helped(self, threads: int) -> contextlib.AbstractContextManager:
+        """Within this context, up to so many threads take shares. None outlives it, so a fork finds none."""
+        helpers = min(threads, self._widest) - 1
+        return self._with_helpers(helpers) if helpers else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _with_helpers(self, count: int) -> Iterator[None]:
+        board = self._board
+        board[_DISMISSED] = 1
+        _serve(board)  # compiles it, in this thread
+        board[_DISMISSED] = 0
+        threads = [threading.Thread(target=_serve, args=(board,)) for _ in range(count)]
+        try:
+            for thread in threads:
+                thread.start()
+            yield
+        finally:
+            board[_DISMISSED] = 1
+            for thread in threads:
+                if thread.ident is not None:
+                    thread.join()

@@ -1,25 +1,24 @@
 """The memory that all moves of one plan share, and the calls that keep it true."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_zigzag.jit.calls import Call, CallSequence
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import distinct, numbering, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.products import product
-from pymc_zigzag.sweep.algebra.recorder import ZERO, Registers
+from pymc_zigzag.sweep.algebra.long_arrays import even
+from pymc_zigzag.sweep.algebra.recorder import Registers, joined
 from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights, cut_runs, run_cost
 from pymc_zigzag.sweep.runtime.layout import Layout
-from pymc_zigzag.sweep.runtime.shared_state import (
-    Energy,
-    Segments,
-    SharedState,
-    Slopes,
-    find_energy,
-)
-from pymc_zigzag.sweep.runtime.thread_pool import SHARE, helped, new_pool
+from pymc_zigzag.sweep.runtime.points import Points
+from pymc_zigzag.sweep.runtime.shared_products import SharedProducts
+from pymc_zigzag.sweep.runtime.shared_state import Pulls, Segments, SharedState, Slopes, find_pulls
+from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool, share_edges
 from pymc_zigzag.sweep.structure import UNIT, Bound, Structure
 from pymc_zigzag.sweep.tape.program import Tape
 from pymc_zigzag.targets.interior import projected_inside, put_inside, rows_outside
@@ -29,7 +28,6 @@ DRAW_COST = 12  # rough nanoseconds, as for a `Call`: of one normal or truncated
 BATCH_COST = 300  # of starting on a batch of them
 
 _OVERHANG = 4 * WIDTH
-_SHARES_FOR_A_THREAD = 2  # in the largest batch; fewer are done before the thread has started
 
 
 def padded_zeros(size: int) -> np.ndarray:
@@ -53,9 +51,9 @@ class Workspace:
         self.layout = layout
         self.target_accept = 0.8
         self.weights = Weights()
-        self.pool = new_pool()
+        self.pool = ThreadPool()
+        self.product = SharedProducts(self.pool, self.weights).product
         self.inputs = np.concatenate([structure.parameters, added, structure.given])
-        self._added = added
         self.state = padded_zeros(self.inputs.size + structure.size)
         links = layout.links
         segments = Segments(
@@ -65,7 +63,9 @@ class Workspace:
             weights=self.weights.places(links.registers),
         )
         bounds = structure.constraints.lower, structure.constraints.upper
-        lower, upper = (np.append(bound.fixed[layout.order], padded_zeros(0)) for bound in bounds)
+        lower, upper = padded_zeros(structure.size), padded_zeros(structure.size)
+        for bound, into in zip(bounds, (lower, upper), strict=True):
+            into[layout.place] = bound.fixed
         self.shared = SharedState(
             u=self.state[self.inputs.size :],
             lower=lower,
@@ -84,92 +84,81 @@ class Workspace:
         self._sequences: dict[tuple[Call, ...], CallSequence] = {}
 
     def _bound(self, bound: Bound, into: np.ndarray) -> Call:
-        return self.product(self.placed(bound.moving), self.shared.u, into, self.structure.size, base=into.copy())
+        size = self.structure.size
+        return self.product(self.layout.placed(bound.moving), self.shared.u, into, size, base=into.copy())
 
-    def placed(self, linear: Linear) -> Linear:
-        """A matrix from coordinates to coordinates, in the order of u."""
-        return self.layout.placed(linear.at(rows=self.layout.place[linear.rows]))
-
-    def product(
-        self, matrix: Linear, vector: np.ndarray, into: np.ndarray, size: int, base: np.ndarray | None = None
-    ) -> Call:
-        return product(cut_runs(matrix, self.weights), vector, into, size, base)
+    @cached_property
+    def segment_edges(self) -> np.ndarray:
+        """The first segment of each share of the residuals, and then the number of segments."""
+        return np.unique(np.searchsorted(self.layout.starts, share_edges(self.layout.height)))
 
     def filling(self, entries: Linear, places: np.ndarray) -> SparseRuns:
         """One column, which puts each entry at its place in a vector."""
-        return cut_runs(entries.at(rows=places, columns=np.full(places.size, UNIT)), self.weights)
+        return cut_runs(entries.at(rows=places, columns=even(UNIT, places.size)), self.weights)
 
-    def slopes(
-        self, places: np.ndarray, batches: np.ndarray, numbers: np.ndarray, keeps_pulls: bool = False
-    ) -> CostedSlopes:
-        """For the coordinates at these `places` in u, each with its batch and its number within that."""
+    def slopes_in(self, places: np.ndarray) -> Design:
+        """The residuals in the coordinates at these places in u, which are numbered from 0 in the order given."""
+        low, high = places.min(), places.max()
+        near = self.layout.slopes.where(lambda linear: (linear.columns >= low) & (linear.columns <= high))
+        near = near.by_columns(lambda linear: linear.at(columns=linear.columns - low))
+        return near.renumbered(numbering(places - low, high - low + 1))
+
+    def _costed(self, runs: SparseRuns, touched: Linear, keeps_pulls: bool = False) -> CostedSlopes:
+        """`touched` has the residuals for its rows, and the batches for its columns."""
         layout = self.layout
-        count = batches.max() + 1
-        member = np.full(self.structure.size, -1)
-        member[places] = np.arange(places.size)
-        entries = layout.slopes[member[layout.slopes.columns] >= 0]
-        batch = batches[member[entries.columns]]
-        runs = cut_runs(entries.at(columns=numbers[member[entries.columns]]), self.weights, batch, count)
-        touched = np.unique(batch * layout.lengths.size + layout.segment_of[entries.rows])
-        batch, segments = np.divmod(touched, max(layout.lengths.size, 1))
+        keys = distinct(touched.columns * layout.lengths.size + layout.segment_of(touched.rows))
+        batch, segments = np.divmod(keys, max(layout.lengths.size, 1))
         pulled = np.unique(segments) if keeps_pulls else segments
         pulling = LANE_COST * layout.lengths[pulled] @ np.diff(self.shared.segments.link_starts)[pulled]
-        slopes = Slopes(runs, np.searchsorted(batch, np.arange(count + 1)), segments)
+        slopes = Slopes(runs, np.searchsorted(batch, np.arange(runs.starts.size)), segments)
         return CostedSlopes(slopes, 2 * run_cost(runs) + pulling)
 
-    def one_batch(self, coordinates: np.ndarray) -> CostedSlopes:
-        return self.slopes(self.layout.place[coordinates], np.zeros(coordinates.size, int), np.arange(coordinates.size))
+    def in_batches(self, entries: Linear, starts: np.ndarray, keeps_pulls: bool = False) -> CostedSlopes:
+        """For what `slopes_in` gave, with a batch from each of the `starts` to the next."""
+        batch = np.repeat(np.arange(starts.size - 1), np.diff(starts))[entries.columns]
+        runs = cut_runs(entries.at(columns=entries.columns - starts[batch]), self.weights, batch, starts.size - 1)
+        return self._costed(runs, entries.at(columns=batch), keeps_pulls)
 
-    def _evaluation(self, inputs: Registers, outputs: Registers, source: np.ndarray, into: np.ndarray) -> list[Call]:
-        return Tape(self.structure.recorder, inputs, outputs).forward(source, into)
+    def as_batch(self, slopes: Design) -> CostedSlopes:
+        """For what `slopes_in` gave, or for some of its rows."""
+        rows = joined([slopes.entries.rows, *(block.rows for block in slopes.blocks)])
+        return self._costed(cut_runs(slopes, self.weights), Linear.of(rows, 0))
+
+    def one_batch(self, coordinates: np.ndarray) -> CostedSlopes:
+        return self.as_batch(self.slopes_in(self.layout.place[coordinates]))
 
     def close(self) -> None:
         """No more weights are asked for. Make the calls that compute them, and that read and write a point."""
         structure = self.structure
-        translation = structure.translation
-        order = self.layout.order
         self.weight_values = np.ones(self.weights.registers.size)
-        self.reweighting = self._evaluation(self.inputs, self.weights.registers, self.state, self.weight_values)
-        self.reweighting += self.weights.folding
-        self._faces = structure.constraints.faces[:, order]
-
-        # A point is θ, the given variables and the block's values. The log density without the energy follows it.
-        point = np.concatenate([structure.parameters, structure.given, translation.values])
-        self._point = np.full(point.size + 1, np.nan)
-        self._energy = np.zeros(1)
-        u = translation.coordinates_from_values[order]
-        state = np.concatenate([structure.parameters, np.full_like(self._added, ZERO), structure.given, u])
-        self.reading = [*self._evaluation(point, state, self._point, self.state), *self.reweighting, *self.renewal]
-        rest = structure.recorder.total(np.array([structure.remainder, translation.log_jacobian]))
-        written = np.concatenate([structure.parameters, structure.given, translation.values_from_coordinates, [rest]])
-        self.writing = [
-            *self._evaluation(np.append(self.inputs, translation.coordinates[order]), written, self.state, self._point),
-            Call(find_energy, Energy(self.shared, self.layout.lengths.size, self._energy)),
-        ]
+        tape = Tape(structure.recorder, self.inputs, self.weights.registers)
+        self.reweighting = [*tape.forward(self.state, self.weight_values), *self.weights.folding]
+        faces = structure.constraints.faces
+        self._faces = faces[:, order_of(self.layout.place)] if faces.nnz else faces
+        del self.layout.slopes  # they are as long as the data, and all products have their own copy by now
+        self._points = Points(structure, self.layout.place, self.inputs, self.state, self.pool)
+        self.reading = [*self._points.reading, *self.reweighting, *self.renewal]
+        parts = map(np.arange, self.segment_edges[:-1], self.segment_edges[1:])
+        self._energies = [Pulls(self.shared, part.size, part, True, np.zeros(1)) for part in parts]
+        summing = self.pool.side_by_side([Call(find_pulls, record) for record in self._energies])
+        self.writing = [*self._points.writing, summing]
 
     def sequence(self, calls: Sequence[Call]) -> CallSequence:
         if (key := tuple(calls)) not in self._sequences:
             self._sequences[key] = CallSequence(calls, self.weight_values)
         return self._sequences[key]
 
-    def run(self, calls: Sequence[Call], times: int = 1, helpers: int = 0) -> None:
-        """`helpers` are further threads."""
-        if not helpers:
-            self.sequence(calls).run(times)
-            return
-        with helped(self.pool, helpers):
-            self.sequence(calls).run(times)
-
-    def useful_helpers(self, threads: int) -> int:
-        largest = np.bincount(self.layout.batch + 1)[1:].max(initial=0)
-        return max(min(threads, largest // (SHARE * _SHARES_FOR_A_THREAD)) - 1, 0)
+    def run(self, calls: Sequence[Call], times: int = 1) -> None:
+        self.sequence(calls).run(times)
 
     def take_up(self, point: np.ndarray) -> None:
         """Read a point, which may be anywhere if it is not our own last one."""
-        is_ours = np.array_equal(point, self._point[:-1])
-        self._point[:-1] = point
+        last = self._points.point
+        is_ours = np.array_equal(point, last)
+        if not is_ours:
+            last[:] = point
         self.run(self.reading)
-        self._point[0] = np.nan  # an interrupted draw leaves no point of ours
+        last[0] = np.nan  # an interrupted draw leaves no point of ours
         if is_ours:
             return
         size = self.structure.size
@@ -183,4 +172,4 @@ class Workspace:
 
     def written(self) -> tuple[np.ndarray, float]:
         """After `writing`: the point, and its log density in PyMC's space."""
-        return self._point[:-1].copy(), self._point[-1] - self._energy[0]
+        return self._points.point.copy(), self._points.log_density - sum(own.energy[0] for own in self._energies)

@@ -110,7 +110,7 @@ class Tape:
             left=np.zeros(self._computed, np.int32),
             right=np.zeros(self._computed, np.int32),
             terms=self._sums.columns.astype(np.int32),
-            multiples=self._sums.numbers,
+            multiples=np.ascontiguousarray(self._sums.numbers),
             values=self._values,
             left_slopes=np.zeros(self._computed),
             right_slopes=np.zeros(self._computed),

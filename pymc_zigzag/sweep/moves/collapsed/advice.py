@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pymc_zigzag.sweep.algebra.linear import Linear, firsts, label
+from pymc_zigzag.sweep.algebra.design import Design
+from pymc_zigzag.sweep.algebra.labels import distinct, firsts, label
 from pymc_zigzag.sweep.moves.collapsed.latents import find_own_latents, redrawn_latents
 from pymc_zigzag.sweep.structure import ResidualTable, Role, Structure
 
@@ -13,35 +14,36 @@ _FEW_VARIABLES = 100  # entries; a dense metric then makes a few steps enough
 _MANY_LATENTS = 200  # with fewer, PyMC's own work takes longer than any sweep
 
 
-def _varying(structure: Structure, table: ResidualTable) -> Linear:
-    return table.residuals[~structure.recorder.is_constant(table.residuals.registers)]
-
-
 def _has_crowded_rows(structure: Structure, table: ResidualTable) -> bool:
-    varying = _varying(structure, table)
+    varying = table.residuals.varying(structure.recorder)
     most = _CROWDED_ROW * table.count * table.width
-    return len(varying) > most and firsts(label(varying.rows, varying.registers)).size > most
+    if len(varying) <= most:
+        return False
+    in_blocks = sum(block.rows.size * distinct(block.coefficients.registers).size for block in varying.blocks)
+    return firsts(label(varying.entries.rows, varying.entries.registers)).size + in_blocks > most
 
 
 def _has_dense_rows(table: ResidualTable, is_free: np.ndarray) -> bool:
-    return is_free[table.residuals.columns].sum() > _DENSE_ROW * table.count * table.width
+    return len(table.residuals.in_columns(is_free)) > _DENSE_ROW * table.count * table.width
 
 
 def _has_learnt_scales(structure: Structure, is_free: np.ndarray, is_latent: np.ndarray) -> bool:
     """Whether parameters scale any unconstrained variable, other than through the noise of the latents."""
+
+    def holds_only_free(slopes: Design) -> bool:
+        columns = slopes.outline().columns
+        return is_free[columns].any() and not is_latent[columns].any()
+
     for table in structure.tables:
-        columns = table.residuals.columns
-        is_prior = is_free[columns].any() and not is_latent[columns].any()
-        if is_prior and not structure.recorder.is_constant(table.precision).all():
+        if holds_only_free(table.residuals) and not structure.recorder.is_constant(table.precision).all():
             return True
-        varying = _varying(structure, table)
-        if is_free[varying.columns].any() and not is_latent[varying.columns].any():
+        if holds_only_free(table.residuals.varying(structure.recorder)):
             return True
     return False
 
 
 def _has_role(structure: Structure, role: Role) -> np.ndarray:
-    return np.isin(np.arange(structure.size), structure.coordinates(role))
+    return np.bincount(structure.coordinates(role), minlength=structure.size) > 0
 
 
 def reason_to_lead(structure: Structure) -> str | None:

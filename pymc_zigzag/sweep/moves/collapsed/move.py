@@ -20,6 +20,7 @@ import numpy as np
 from pymc_zigzag.adaptation.metric import LARGEST_DENSE
 from pymc_zigzag.adaptation.state import ChainState
 from pymc_zigzag.jit.calls import Call, cost_of
+from pymc_zigzag.sweep.algebra.long_arrays import concatenated
 from pymc_zigzag.sweep.algebra.recorder import joined
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.leapfrog.runner import Density, LeapfrogReport, LeapfrogRunner, RunTuning
@@ -63,7 +64,7 @@ class CollapsedLeapfrog(Move):
         self._structure = structure = request.conditionals.structure
         self._latents = find_own_latents(structure)
         self._waits = bool(request.earlier)
-        self._collapsed = joined(own.entries.columns for own in self._latents if own is not None)
+        self._collapsed = concatenated([joined([]), *(own.entries.columns for own in self._latents if own is not None)])
         self.redrawn = redrawn_latents(structure, self._latents)
         scores = [group for group in structure.groups if group.role is Role.SCORES]
         self._free = [*self.groups, *scores]
@@ -109,7 +110,7 @@ class CollapsedLeapfrog(Move):
         ends = np.cumsum([0, *self._structure.parameter_sizes.values()])
         parameters = list(map(np.arange, ends, ends[1:]))
         free = [workspace.inputs.size + workspace.layout.place[group.coordinates] for group in self._free]
-        density = CollapsedDensity(workspace, self._latents)
+        density = CollapsedDensity(workspace, self._latents, joined(free))
         restoring = [*density.restoring_latents(), *workspace.reweighting, *workspace.renewal]
         finding = density.finding_quantiles()
         whole = Density(finding, density.sequence(moves_parameters=True), density.value, density.adjoints, restoring)

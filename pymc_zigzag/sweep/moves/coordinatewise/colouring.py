@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.sparse
 
+from pymc_zigzag.sweep.algebra.labels import label
+
 
 def colour(cliques: scipy.sparse.sparray, hints: np.ndarray, most: int) -> np.ndarray | None:
     """A batch for each column, such that no row has two entries in one batch; or None if that takes over `most`.
@@ -16,6 +18,9 @@ def colour(cliques: scipy.sparse.sparray, hints: np.ndarray, most: int) -> np.nd
     size = hints.size
     if np.bincount(rows, minlength=1).max() > most:
         return None
+    by_hint = label(hints)
+    if by_hint.max() < most and label(rows, by_hint[members]).max(initial=-1) + 1 == rows.size:
+        return by_hint
     # Even places go first, which splits a chain in two.
     rank = np.argsort(np.lexsort((np.random.default_rng(0).random(size), np.arange(size) % 2)))
     batches = np.full(size, -1)

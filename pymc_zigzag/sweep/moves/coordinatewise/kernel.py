@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 from pymc_zigzag.jit.calls import record_at
 from pymc_zigzag.jit.compiler import Buffer, copy, entry, inline, shift
-from pymc_zigzag.jit.normal import skip
+from pymc_zigzag.jit.normal import CHUNK, redraw, skip
 from pymc_zigzag.jit.simd import WIDTH
 from pymc_zigzag.jit.vectors import clear
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
 from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, find_gradient, follow
-from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool, share_draws
 
 
 class FaceEntries(NamedTuple):
@@ -38,7 +37,9 @@ class CoordinatewiseRecord(NamedTuple):
     curvature: Buffer
     lower: Buffer  # of a batch, with what the faces add
     upper: Buffer
-    pool: ThreadPool
+    scratch: Buffer
+    stream: Buffer
+    spare: Buffer  # another
 
 
 @inline
@@ -83,9 +84,22 @@ def draw_coordinatewise(pointer: Buffer, weights: Buffer) -> None:
         find_gradient(shared, move.slopes, batch, size, weights, move.gradient)
         clear(move.curvature, size)
         add_product(move.curvatures, batch, False, weights, shared.u, move.curvature)
-        state = skip(shared.stream, size + WIDTH)
-        if not share_draws(move.pool, x, move.gradient, move.curvature, lower, upper, size, move.noise, state):
-            raise FloatingPointError
+        for i in range(0, size, CHUNK):
+            count = min(CHUNK, size - i)
+            if not redraw(
+                shift(x, i),
+                shift(move.gradient, i),
+                shift(move.curvature, i),
+                shift(lower, i),
+                shift(upper, i),
+                count,
+                move.noise,
+                skip(move.stream, count),
+                move.scratch,
+                move.spare,
+            ):
+                raise FloatingPointError
+        skip(move.stream, WIDTH)
         change = move.gradient
         follow(shared, move.slopes, batch, weights, change)
         _use_slack(move.ceilings, batch, change, move.slack)

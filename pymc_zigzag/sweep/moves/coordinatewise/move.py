@@ -4,18 +4,28 @@ A coordinate's quantile q in that distribution is uniform. It goes to 1 - q plus
 (0, 1). That kernel is symmetric, so q stays uniform, and little noise overrelaxes. Linear inequalities narrow the
 interval. The coordinates come in *batches* that share no row and no inequality, such as one outcome's latents in all
 rows. Those of a batch are independent given the rest, so their draws run side by side in the vector units.
+So do, on threads, the batches of tiles that share no residuals.
 """
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import scipy.sparse
 
 from pymc_zigzag.jit.calls import Call
-from pymc_zigzag.sweep.algebra.sparse_runs import cut_runs, run_cost
+from pymc_zigzag.jit.normal import REDRAW_SCRATCH
+from pymc_zigzag.jit.simd import WIDTH, aligned_zeros
+from pymc_zigzag.sweep.algebra.labels import distinct, firsts, label, order_of
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.recorder import ONE, joined
+from pymc_zigzag.sweep.algebra.sparse_runs import WIDEST_GAP, cut_runs, run_cost
 from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 from pymc_zigzag.sweep.moves.coordinatewise.kernel import CoordinatewiseRecord, FaceEntries, draw_coordinatewise
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability
+from pymc_zigzag.sweep.runtime.layout import Layout
+from pymc_zigzag.sweep.runtime.shared_state import Slopes
+from pymc_zigzag.sweep.runtime.thread_pool import dealt_streams, share_edges
 from pymc_zigzag.sweep.runtime.workspace import BATCH_COST, DRAW_COST, Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
@@ -33,7 +43,7 @@ class CoordinatewiseDraws(Move):
 
     def __init__(self, request: Request, reason: str, batches: np.ndarray) -> None:
         super().__init__(request, reason)
-        self.batches = batches
+        self.batches = batches.astype(np.int32)
         self.seeks_company = batches.size == 1 and not request.is_forced
 
     @classmethod
@@ -49,65 +59,126 @@ class CoordinatewiseDraws(Move):
         structure = request.conditionals.structure
         size = request.coordinates.size
         hints = structure.outcomes[request.coordinates]
-        hints = hints * (np.unique(hints).size <= max((table.width for table in structure.tables), default=1))
-        most = max(size // _NARROWEST_BATCH, 1) if request.hangs_together and not request.is_forced else size
-        batches = colour(request.conditionals.cliques[:, request.coordinates], hints, most)
+        hints = hints * (distinct(hints).size <= max((table.width for table in structure.tables), default=1))
+        cliques = request.conditionals.cliques(request.coordinates)
+        batches = colour(cliques, hints, max(size // _NARROWEST_BATCH, 1))
+        if batches is None and (request.is_forced or not request.hangs_together):
+            batches = colour(cliques, hints, size)
         return None if batches is None else cls(request, reason, batches)
 
     def bind(self, workspace: Workspace) -> None:
         layout = workspace.layout
         diagonal = self._conditionals.diagonal(self.coordinates)
-        places = layout.place[self.coordinates]
-        batches = layout.batch[self.coordinates] - layout.batch[self.coordinates].min()
-        sizes = np.bincount(batches)
-        starts = places.min() + np.append(0, np.cumsum(sizes))
-        numbers = places - starts[batches]
-        by_batch = diagonal.at(rows=numbers[diagonal.rows])
-        curvatures = cut_runs(by_batch, workspace.weights, batches[diagonal.rows], sizes.size)
+        diagonal = diagonal.at(rows=layout.place[self.coordinates[diagonal.rows]])
+        diagonal = diagonal[order_of(diagonal.rows)]
         faces, limits = workspace.structure.constraints.faces_on(self.coordinates)
-        slopes, cost = workspace.slopes(places, batches, numbers)
-        record = CoordinatewiseRecord(
-            noise=1.0,
-            shared=workspace.shared,
-            batches=sizes.size,
-            starts=starts,
-            slopes=slopes,
-            curvatures=curvatures,
-            faces=limits.size,
-            limits=limits,
-            slack=np.zeros(limits.size),
-            ceilings=_face_entries(faces.tocoo(), 1, batches, numbers),
-            floors=_face_entries(faces.tocoo(), -1, batches, numbers),
-            gradient=padded_zeros(sizes.max()),
-            curvature=padded_zeros(sizes.max()),
-            lower=padded_zeros(sizes.max()),
-            upper=padded_zeros(sizes.max()),
-            pool=workspace.pool,
+        faces = faces.tocoo()
+        walls = Linear.of(faces.row, layout.place[self.coordinates[faces.col]], ONE, faces.data)
+        shares = _shares(layout, layout.place[self.coordinates], walls)
+        self.calls, streams = dealt_streams(
+            workspace.shared.stream, [s[-1] - s[0] + WIDTH * (s.size - 1) for s in shares]
         )
-        cost += DRAW_COST * places.size + BATCH_COST * sizes.size + run_cost(curvatures) + _FACE_COST * faces.nnz
-        self.calls = [Call(draw_coordinatewise, record, cost)]
+        self._draws = [
+            _draws(workspace, starts, diagonal, walls, limits, stream)
+            for starts, stream in zip(shares, streams, strict=True)
+        ]
+        self.calls += [workspace.pool.side_by_side([self._draws[i] for i in turn]) for turn in self._turns(workspace)]
+
+    def _turns(self, workspace: Workspace) -> list[np.ndarray]:
+        """Sets of shares that may run at once: no two of a set reach the same residuals."""
+        count = len(self._draws)
+        if count == 1:
+            return [np.zeros(1, int)]
+        layout = workspace.layout
+        reached = scipy.sparse.lil_array((layout.lengths.size, count), dtype=bool)
+        for share, call in enumerate(self._draws):
+            reached[_reach(workspace, call.record.slopes), share] = True
+        turns = colour(reached.tocsr(), np.zeros(count, int), count)
+        assert turns is not None
+        return [np.flatnonzero(turns == turn) for turn in np.unique(turns)]
 
     def describe(self) -> MoveSummary:
         detail = f"{self.coordinates.size:,} values in {self.batches.max() + 1:,} independent sets; {self.reason}"
         return super().describe()._replace(detail=detail)
 
     def prepare(self, tuning: None, sweeps: SweepTuning, tune: bool) -> list[Call]:
-        self.calls[0].fields["noise"] = sweeps.noise
+        for call in self._draws:
+            call.fields["noise"] = sweeps.noise
         return self.calls
 
     def finish(self, tuning: None, sweeps: int, tune: bool) -> MoveReport:
         return MoveReport(sweeps * self.coordinates.size)
 
 
-def _face_entries(faces: scipy.sparse.coo_array, side: int, batches: np.ndarray, numbers: np.ndarray) -> FaceEntries:
-    """Those of one sign. `numbers` count the coordinates within their `batches`."""
-    chosen = np.flatnonzero(side * faces.data > 0)
-    chosen = chosen[np.argsort(batches[faces.col[chosen]], kind="stable")]
-    columns = faces.col[chosen]
+def _shares(layout: Layout, places: np.ndarray, walls: Linear) -> list[np.ndarray]:
+    """For each, where its batches start in u and the last ends. A share holds whole tiles, and whole faces."""
+    first, last = layout.batch_of(np.array([places.min(), places.max()]))
+    starts = layout.batch_starts[first : last + 2]
+    tiles = np.flatnonzero(np.diff(layout.batch_tiles[first : last + 1], prepend=-1, append=-1))
+    cuts = np.unique(tiles[np.searchsorted(starts[tiles], starts[0] + share_edges(places.size))])
+    if (
+        firsts(label(walls.rows, np.searchsorted(starts[cuts], walls.columns, "right"))).size
+        > distinct(walls.rows).size
+    ):
+        return [starts]
+    return [starts[a : b + 1] for a, b in pairwise(cuts)]
+
+
+def _reach(workspace: Workspace, slopes: Slopes) -> np.ndarray:
+    """The segments that a share reads or writes. A run may span a short one that it has no entry in."""
+    layout = workspace.layout
+    own = slopes.segments
+    spanned = layout.segment_of(np.minimum(layout.starts[own + 1, None] + np.arange(WIDEST_GAP), layout.height - 1))
+    partners = layout.links.partners[np.isin(layout.links.segments, own)]
+    return distinct(joined([own, partners, spanned[layout.lengths[spanned] < WIDEST_GAP]]))
+
+
+def _draws(
+    workspace: Workspace, starts: np.ndarray, diagonal: Linear, walls: Linear, limits: np.ndarray, stream: np.ndarray
+) -> Call:
+    """Of one share. Φ's `diagonal` has places in u for its sorted rows, and the `walls` for their columns."""
+    first, end = starts[0], starts[-1]
+    sizes = np.diff(starts)
+    batch = np.repeat(np.arange(sizes.size), sizes)
+    diagonal = diagonal[np.arange(*np.searchsorted(diagonal.rows, [first, end]))]
+    own = batch[diagonal.rows - first]
+    curvatures = cut_runs(diagonal.at(rows=diagonal.rows - starts[own]), workspace.weights, own, sizes.size)
+    slopes, cost = workspace.in_batches(workspace.slopes_in(np.arange(first, end)).written_out(), starts - first)
+    walls = walls[(walls.columns >= first) & (walls.columns < end)]
+    limits = limits[distinct(walls.rows)]
+    walls = walls.at(rows=label(walls.rows))
+    record = CoordinatewiseRecord(
+        noise=1.0,
+        shared=workspace.shared,
+        batches=sizes.size,
+        starts=starts,
+        slopes=slopes,
+        curvatures=curvatures,
+        faces=limits.size,
+        limits=limits,
+        slack=np.zeros(limits.size),
+        ceilings=_face_entries(walls[walls.numbers > 0], starts),
+        floors=_face_entries(walls[walls.numbers < 0], starts),
+        gradient=padded_zeros(sizes.max()),
+        curvature=padded_zeros(sizes.max()),
+        lower=padded_zeros(sizes.max()),
+        upper=padded_zeros(sizes.max()),
+        scratch=aligned_zeros(REDRAW_SCRATCH),
+        stream=stream,
+        spare=np.zeros(WIDTH, np.uint64),
+    )
+    cost += DRAW_COST * (end - first) + BATCH_COST * sizes.size + run_cost(curvatures) + _FACE_COST * len(walls)
+    return Call(draw_coordinatewise, record, cost)
+
+
+def _face_entries(walls: Linear, starts: np.ndarray) -> FaceEntries:
+    batches = np.searchsorted(starts, walls.columns, "right") - 1
+    order = order_of(batches)
+    walls = walls[order]
     return FaceEntries(
-        starts=np.searchsorted(batches[columns], np.arange(batches.max() + 2)),
-        faces=faces.row[chosen].astype(np.int32),
-        coordinates=numbers[columns].astype(np.int32),
-        slopes=faces.data[chosen],
-        reciprocals=1 / faces.data[chosen],
+        starts=np.searchsorted(batches[order], np.arange(starts.size)),
+        faces=walls.rows.astype(np.int32),
+        coordinates=(walls.columns - starts[batches[order]]).astype(np.int32),
+        slopes=np.array(walls.numbers),
+        reciprocals=1 / walls.numbers,
     )

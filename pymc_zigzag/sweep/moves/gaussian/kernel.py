@@ -4,25 +4,27 @@ import math
 from typing import NamedTuple
 
 from pymc_zigzag.jit.calls import record_at
-from pymc_zigzag.jit.compiler import Buffer, entry, inline
+from pymc_zigzag.jit.compiler import Buffer, entry, inline, shift
 from pymc_zigzag.jit.normal import fill_normal
-from pymc_zigzag.jit.vectors import clear, inner_product
+from pymc_zigzag.jit.vectors import add_scaled, clear, inner_product
 from pymc_zigzag.sweep.algebra.cholesky import SparseFactor, factorise, solve_lower, solve_upper
 from pymc_zigzag.sweep.algebra.sparse_runs import SparseRuns, add_product
-from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, find_gradient, follow
+from pymc_zigzag.sweep.runtime.shared_state import SharedState
 
 
 class GaussianRecord(NamedTuple):
     relaxation: float  # a draw's correlation with the value that it replaces, given the rest (Adler, 1981)
     shared: SharedState
     coordinates: Buffer
-    slopes: Slopes
+    shares: int
+    gradients: Buffer  # the energy's, from each share of the residuals
+    stride: int
     precision: SparseRuns  # one column: the entries of `factor`
     factor: SparseFactor
     weight_count: int
     weights: Buffer  # which of them the precision reads
     factorised_at: Buffer  # their values when it was last factorised
-    gradient: Buffer
+    change: Buffer
     solved: Buffer
     noise: Buffer
     log_integral: Buffer  # of the density over these coordinates, in units of its present value
@@ -44,9 +46,10 @@ def _whiten_gradient(move: GaussianRecord, weights: Buffer) -> None:
         if not factorise(factor):
             move.factorised_at[0] = math.nan
             raise FloatingPointError
-    find_gradient(shared, move.slopes, 0, size, weights, move.gradient)
+    for share in range(1, move.shares):
+        add_scaled(1.0, shift(move.gradients, share * move.stride), move.gradients, size)
     for i in range(size):
-        move.solved[i] = move.gradient[factor.order[i]]
+        move.solved[i] = move.gradients[factor.order[i]]
     solve_lower(factor, move.solved)
 
 
@@ -73,8 +76,6 @@ def draw_gaussian(pointer: Buffer, weights: Buffer) -> None:
     for i in range(size):
         move.solved[i] = spread * move.noise[i] - (1 - move.relaxation) * move.solved[i]
     solve_upper(factor, move.solved)
-    change = move.gradient
     for i in range(size):
-        change[factor.order[i]] = move.solved[i]
+        move.change[factor.order[i]] = move.solved[i]
         shared.u[move.coordinates[factor.order[i]]] += move.solved[i]
-    follow(shared, move.slopes, 0, weights, change)

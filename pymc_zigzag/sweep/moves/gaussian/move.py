@@ -9,15 +9,19 @@ from typing import Self
 
 import numpy as np
 
-from pymc_zigzag.jit.calls import Call
+from pymc_zigzag.jit.calls import Call, in_turn
+from pymc_zigzag.jit.simd import padded
 from pymc_zigzag.sweep.algebra import cholesky
 from pymc_zigzag.sweep.algebra.cholesky import SparseFactor
+from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.products import product
 from pymc_zigzag.sweep.algebra.recorder import ONE
 from pymc_zigzag.sweep.algebra.sparse_runs import run_cost
 from pymc_zigzag.sweep.conditionals import MOST_PRODUCTS
 from pymc_zigzag.sweep.moves.gaussian.kernel import GaussianRecord, draw_gaussian, integrate_gaussian
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, Request, Suitability
+from pymc_zigzag.sweep.runtime.shared_state import Pulls, find_pulls
 from pymc_zigzag.sweep.runtime.workspace import DRAW_COST, Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
@@ -56,27 +60,46 @@ class GaussianDraw(Move):
         entries = self._precision
         size = self.coordinates.size
         weights = np.unique(workspace.weights.places(np.append(entries.registers, ONE)))
-        slopes, cost = workspace.one_batch(self.coordinates)
+        whole = workspace.slopes_in(workspace.layout.place[self.coordinates])
+        edges = workspace.layout.starts[workspace.segment_edges]
+        shares = list(whole.parted(edges)) if size * edges.size < len(whole) else [whole]
+        gradients = np.zeros((len(shares), padded(size)))
         self._record = GaussianRecord(
             relaxation=0.0,
             shared=workspace.shared,
             coordinates=workspace.layout.place[self.coordinates],
-            slopes=slopes,
+            shares=len(shares),
+            gradients=gradients.ravel(),
+            stride=padded(size),
             precision=workspace.filling(entries, cholesky.storage_places(self._factor, entries.rows, entries.columns)),
             factor=self._factor,
             weight_count=weights.size,
             weights=weights,
             factorised_at=np.full(weights.size, np.nan),
-            gradient=padded_zeros(size),
+            change=padded_zeros(size),
             solved=padded_zeros(size),
             noise=padded_zeros(size),
             log_integral=np.zeros(1),
         )
-        cost += run_cost(self._record.precision) + cholesky.operations(self._factor) + DRAW_COST * size
-        self.calls = [Call(draw_gaussian, self._record, cost)]
+        cost = run_cost(self._record.precision) + cholesky.operations(self._factor) + DRAW_COST * size
+        self._draw = Call(draw_gaussian, self._record, cost)
+        passes = [self._passes(workspace, share, gradient) for share, gradient in zip(shares, gradients, strict=True)]
+        self._finding, self._following = map(workspace.pool.side_by_side, zip(*passes, strict=True))
+        self.calls = [self._finding, self._draw, self._following]
+
+    def _passes(self, workspace: Workspace, share: Design, gradient: np.ndarray) -> tuple[Call, Call]:
+        """Over one share of the residuals: to find its gradient, and to make it follow the change."""
+        shared = workspace.shared
+        slopes, cost = workspace.as_batch(share)
+        pulls = Pulls(shared, slopes.segments.size, slopes.segments, False, np.zeros(1))
+        finding = [
+            Call(find_pulls, pulls, cost - 2 * run_cost(slopes.runs)),
+            product(slopes.runs, shared.pulls, gradient, gradient.size, transposed=True),
+        ]
+        return in_turn(finding), product(slopes.runs, self._record.change, shared.residuals)
 
     def prepare(self, tuning: None, sweeps: SweepTuning, tune: bool) -> list[Call]:
-        self.calls[0].fields["relaxation"] = sweeps.relaxation
+        self._draw.fields["relaxation"] = sweeps.relaxation
         return self.calls
 
 
@@ -90,10 +113,10 @@ class ScoreDraw(GaussianDraw):
         return Advice(Suitability.DIRECT, "given them, the outcomes of a row are independent")
 
     def opening_calls(self) -> list[Call]:
-        return [Call(draw_gaussian, self._record)]
+        return [self._finding, Call(draw_gaussian, self._record), self._following]
 
     def closing_calls(self) -> list[Call]:
-        return [Call(integrate_gaussian, self._record)]
+        return [self._finding, Call(integrate_gaussian, self._record)]
 
     @property
     def log_integral(self) -> float:

@@ -8,7 +8,7 @@ from pymc_zigzag.jit.compiler import Buffer, copy, entry, inline, kernel, shift
 from pymc_zigzag.jit.normal import fill_normal
 from pymc_zigzag.jit.random import exponential, uniform
 from pymc_zigzag.jit.vectors import add_scaled, copy_long, inner_product
-from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, energy_of, find_gradient, follow
+from pymc_zigzag.sweep.runtime.shared_state import SharedState, Slopes, energy_of, find_gradient, follow, pull
 
 _JITTER = 0.5  # of a proposal's length
 
@@ -46,7 +46,10 @@ def _integrate(move: IntegratedRecord, weights: Buffer, white: Buffer) -> float:
     for i in range(size):
         row = shift(weights, move.factor + i * size)
         white[i] = (white[i] - inner_product(row, white, i)) / row[i]
-    energy = energy_of(move.shared, move.segment_count, weights)
+    energy = 0.0
+    for segment in range(move.segment_count):
+        pull(move.shared, segment, weights)
+        energy += energy_of(move.shared, segment)
     return weights[move.constant] - energy + 0.5 * inner_product(white, white, size)
 
 

@@ -21,6 +21,7 @@ from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import Registers, joined
+from pymc_zigzag.sweep.cross_products import CrossProducts
 from pymc_zigzag.sweep.moves.integrated.kernel import IntegratedRecord, move_integrated
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability, Tuning
 from pymc_zigzag.sweep.runtime.workspace import Workspace, padded_zeros
@@ -63,9 +64,7 @@ class IntegratedMetropolis(Move):
         rows = sum(table.count * table.width for table in structure.tables)
         if structure.parameters.size > _MOST_PARAMETERS or size > _LARGEST or rows > _MOST_ROWS * size:
             return Advice(Suitability.UNSUITABLE)
-        slopes = joined(
-            t.residuals.registers[np.isin(t.residuals.columns, request.coordinates)] for t in structure.tables
-        )
+        slopes = joined(own.outline().registers for _, own in request.conditionals.slopes(request.coordinates))
         if not any(isinstance(step.routine, CholeskyRoutine) for step in structure.recorder.steps_to(slopes)):
             return Advice(Suitability.UNSUITABLE)
         return Advice(Suitability.IDEAL, "they are few, and each value takes a large factorisation")
@@ -98,12 +97,11 @@ class IntegratedMetropolis(Move):
         size = self.coordinates.size
         recorder = self._structure.recorder
         parts = []
-        for table in self._structure.tables:
-            entries = self._conditionals.among(table.residuals, self.coordinates)
-            if table.is_diagonal and SPARSITY * len(entries) > table.count * table.width * size:
-                parts.append(self._cross_product(table, entries))
+        for table, slopes in self._conditionals.slopes(self.coordinates):
+            if table.is_diagonal and SPARSITY * len(slopes) > table.count * table.width * size:
+                parts.append(self._cross_product(table, slopes.written_out()))
             else:
-                parts += self._conditionals.table_precision(table, self.coordinates)
+                parts += CrossProducts(table, slopes, recorder).lower_triangle()
         lower = Linear.join(parts)
         precision = lower.at(rows=lower.rows * size + lower.columns).row_sums(size**2, recorder)
         return recorder.call(CholeskyRoutine(size), precision, size**2)

@@ -15,6 +15,7 @@ from typing import Self
 import numpy as np
 
 from pymc_zigzag.jit.calls import Call, CallSequence, cost_of
+from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE, joined
 from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST
@@ -32,6 +33,7 @@ from pymc_zigzag.sweep.moves.parameters.kernel import (
 from pymc_zigzag.sweep.moves.parameters.reparameterisation import Reparameterisation, reparameterise
 from pymc_zigzag.sweep.moves.parameters.statistics import Summary, summarise
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability, Tuning
+from pymc_zigzag.sweep.runtime.thread_pool import share_edges
 from pymc_zigzag.sweep.runtime.workspace import Workspace, padded_zeros
 from pymc_zigzag.sweep.structure import Role, names_of
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
@@ -74,7 +76,9 @@ class LeapfrogOnSums(Move):
         recorder = self._structure.recorder
         self._workspace = workspace
         remainder = recorder.total(np.array([self._structure.remainder, self._change.log_jacobian]))
-        self.summary = summary = summarise(workspace.layout, recorder, int(remainder))
+        carry = workspace.layout.placed(self.carry)
+        pieces, summary = summarise(workspace.layout, carry, recorder, int(remainder))
+        self.summary = summary
         tape = Tape(recorder, workspace.inputs, summary.factors)
         terms = _terms_of(summary)
         gradient = np.zeros(workspace.inputs.size)
@@ -83,9 +87,9 @@ class LeapfrogOnSums(Move):
             Call(add_up_terms, terms, _TERM_COST * terms.terms),
             *tape.backward(terms.adjoints, gradient),
         ]
-        finding, places, carrying = self._find_and_carry()
+        finding, places, carrying = self._find_and_carry(carry)
         self._pieces = padded_zeros(summary.height)
-        before = [*finding, *self._sum_up(places, terms), *tape.forward(workspace.state, terms.origins)]
+        before = [*finding, *self._sum_up(pieces, places, terms), *tape.forward(workspace.state, terms.origins)]
         self._following = [*tape.forward(workspace.state, terms.factors), self._add_pieces(terms)]
         self._density = Density(before, CallSequence(evaluation, np.ones(1)), terms.result, gradient, carrying)
 
@@ -100,19 +104,18 @@ class LeapfrogOnSums(Move):
         is_cheaper = cost_of(self._following) < _FOLLOWING_SHARE * cost_of(workspace.recomputing)
         self.calls += self._following if is_cheaper else workspace.recomputing
 
-    def _find_and_carry(self) -> tuple[list[Call], np.ndarray, list[Call]]:
+    def _find_and_carry(self, carry: Linear) -> tuple[list[Call], np.ndarray, list[Call]]:
         """The calls that find the places, the vector of places, and the calls that bring the coordinates along."""
         workspace = self._workspace
         change = self._change
         shared = workspace.shared
         size = self._structure.size
-        carry = workspace.placed(change.carry)
         if len(change.lens) == size and not change.cells.size:
             # The places are the coordinates themselves, and are stretched where they are.
             growth = Linear.of(carry.rows, carry.columns, self._structure.recorder.subtract(carry.registers, ONE))
-            return [], shared.u, [workspace.product(growth, shared.u, shared.u, size=0)]
+            return [], shared.u, [workspace.product(growth, shared.u, shared.u, size, base=shared.u)]
         places = padded_zeros(size)
-        finding = [workspace.product(workspace.placed(change.lens), shared.u, places, size)]
+        finding = [workspace.product(workspace.layout.placed(change.lens), shared.u, places, size)]
         if change.cells.size:
             cells = np.sort(workspace.layout.place[change.cells])
             finding.append(Call(divide_by_widths, Cells(cells.size, cells, shared.lower, shared.upper, places)))
@@ -126,36 +129,44 @@ class LeapfrogOnSums(Move):
         return np.where(beyond < 0, residuals.ctypes.data + size * starts, self._pieces.ctypes.data + size * beyond)
 
     def _add_pieces(self, terms: Terms) -> Call:
-        layout = self._workspace.layout
-        segments = self.summary.piece_segments
-        record = Increments(
-            size=segments.size,
-            pieces=self._addresses(self.summary.piece_starts),
-            segments=self._addresses(layout.starts[segments]),
-            lengths=layout.lengths[segments],
-            which=self.summary.piece_factors,
-            factors=terms.factors,
-            origins=terms.origins,
-        )
-        return Call(add_pieces, record, LANE_COST * record.lengths.sum() + _TERM_COST * record.size)
+        workspace = self._workspace
+        summary = self.summary
+        edges = np.searchsorted(summary.piece_segments, workspace.segment_edges)
+        shares = []
+        for own in map(slice, edges[:-1], edges[1:]):
+            segments = summary.piece_segments[own]
+            record = Increments(
+                size=segments.size,
+                pieces=self._addresses(summary.piece_starts[own]),
+                segments=self._addresses(workspace.layout.starts[segments]),
+                lengths=workspace.layout.lengths[segments],
+                which=summary.piece_factors[own],
+                factors=terms.factors,
+                origins=terms.origins,
+            )
+            shares.append(Call(add_pieces, record, LANE_COST * record.lengths.sum() + _TERM_COST * record.size))
+        return workspace.pool.side_by_side(shares)
 
-    def _sum_up(self, places: np.ndarray, terms: Terms) -> list[Call]:
+    def _sum_up(self, pieces: Design, places: np.ndarray, terms: Terms) -> list[Call]:
         """The calls that find the pieces and their inner products."""
         workspace = self._workspace
         summary = self.summary
-        products = InnerProducts(
-            size=summary.lengths.size,
-            firsts=self._addresses(summary.firsts),
-            seconds=self._addresses(summary.seconds),
-            lengths=summary.lengths,
-            values=terms.values,
-            stretch_count=self._size - self._own,
-            stretches=workspace.state[self._own :],
-        )
-        return [
-            workspace.product(summary.pieces, places, self._pieces, summary.height),
-            Call(gather_inner_products, products, LANE_COST * summary.lengths.sum()),
-        ]
+        totals = np.append(0, np.cumsum(summary.lengths))
+        is_long = workspace.segment_edges.size > 2
+        edges = np.searchsorted(totals, share_edges(totals[-1]) if is_long else [0, totals[-1]])
+        shares: list[Call] = []
+        for own in map(slice, edges[:-1], edges[1:]):
+            record = InnerProducts(
+                size=summary.lengths[own].size,
+                firsts=self._addresses(summary.firsts[own]),
+                seconds=self._addresses(summary.seconds[own]),
+                lengths=summary.lengths[own],
+                values=terms.values[own],
+                stretch_count=0 if shares else self._size - self._own,
+                stretches=workspace.state[self._own :],
+            )
+            shares.append(Call(gather_inner_products, record, LANE_COST * record.lengths.sum()))
+        return [workspace.product(pieces, places, self._pieces, summary.height), workspace.pool.side_by_side(shares)]
 
     def describe(self) -> MoveSummary:
         details = [f"on {self.summary.lengths.size:,} sums over the data"]

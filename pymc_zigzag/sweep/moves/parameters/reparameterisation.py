@@ -13,10 +13,12 @@ import numpy as np
 import scipy.sparse
 
 from pymc_zigzag.sweep.algebra import operations
-from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label
+from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label, numbering, tally
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import counting
 from pymc_zigzag.sweep.algebra.recorder import ONE, Registers
 from pymc_zigzag.sweep.conditionals import parts
-from pymc_zigzag.sweep.structure import UNIT, Bound, Group, Role, Structure
+from pymc_zigzag.sweep.structure import UNIT, Bound, Group, ResidualTable, Role, Structure
 
 _LEAST_STRETCHED = 6  # coordinates; the stretch of fewer is far from Gaussian, and slows the leapfrog steps
 _LEAST_IF_FORCED = 2
@@ -45,6 +47,10 @@ def _marks(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sci
     return scipy.sparse.csr_array((np.ones(rows.size), (rows, columns)), shape)
 
 
+def _is_plain(entries: Linear) -> np.ndarray:
+    return entries.registers == ONE
+
+
 class _Classifier:
     """Sorts the coordinates into classes, each of which gets one stretch. A class of -1 is none."""
 
@@ -69,7 +75,7 @@ class _Classifier:
 
     def _large_classes(self, labels: np.ndarray) -> np.ndarray:
         """The labels renumbered from 0, with -1 for those that have few members, or had -1 already."""
-        large = np.bincount(labels + 1) >= self.least
+        large = np.bincount(labels + 1, minlength=1) >= self.least
         large[0] = False
         large &= large.sum() <= _MOST_STRETCHES
         return np.where(large, np.cumsum(large) - 1, -1)[labels + 1]
@@ -89,17 +95,18 @@ class _Classifier:
         own = self._mask(group.coordinates) & ~self.latent & self.stretchable
         scales = []
         means = []
-        for table in self.structure.tables:
-            entries = table.residuals[own[table.residuals.columns]]
-            scales.append(entries)
+        for table in self.structure.tables if own.any() else ():
+            slopes = table.residuals.in_columns(own)
+            scales.append(slopes.outline())
             if table.count * table.width > group.coordinates.size:  # then it is no prior of theirs
                 continue
+            entries = slopes.written_out()
             outcome, row = np.divmod(entries.rows, table.count)
             precisions = table.precision[row % len(table.precision), outcome, outcome]
             scales.append(Linear.of(entries.rows, entries.columns, precisions))
-            one_each = len(entries) == np.unique(entries.rows).size == group.coordinates.size
+            one_each = len(entries) == distinct(entries.rows).size == group.coordinates.size
             if one_each and (entries.registers == ONE).all() and not self.recorder.is_constant(precisions).any():
-                others = table.residuals[~own[table.residuals.columns] & (table.residuals.registers == ONE)]
+                others = table.residuals.in_columns(~own).where(_is_plain).written_out()
                 solved = Linear.of(entries.columns, entries.rows, ONE, -1 / entries.numbers)
                 means.append(solved.compose(others, self.recorder))
         return scales, means
@@ -110,13 +117,15 @@ class _Classifier:
         scales = Linear.join([part for parts, _ in found for part in parts])
         scales = scales[~self.recorder.is_constant(scales.registers)]
         scales = scales[firsts(label(scales.columns, scales.registers))]
-        variable = np.zeros(self.size, int)
+        scaled = distinct(scales.columns)
+        variable = np.zeros(self.size, np.int32)
         for number, group in enumerate(self.structure.groups):
             variable[group.coordinates] = number
-        labels = label(variable, fingerprints(scales.columns, self.size, scales.registers))
+        labels = label(variable[scaled], fingerprints(label(scales.columns), scaled.size, scales.registers))
         # Those with a scale each, such as an item's difficulty beside its discrimination, are stretched together.
-        labels = label(variable, np.where(np.bincount(labels)[labels] < self.least, 0, labels + 1))
-        classes = self._large_classes(np.where(self._mask(scales.columns), labels, -1))
+        labels = label(variable[scaled], np.where(np.bincount(labels)[labels] < self.least, 0, labels + 1))
+        classes = np.full(self.size, -1)
+        classes[scaled] = self._large_classes(labels)
         # A mean has to consist of coordinates that are not measured from a mean themselves.
         mean = Linear.join([part for _, parts in found for part in parts])
         return classes, mean[(classes[mean.rows] >= 0) & (classes[mean.columns] < 0) & ~self.latent[mean.columns]]
@@ -126,21 +135,24 @@ class _Classifier:
         off_zero = np.bincount(classes[classes >= 0], (self.anchors != 0)[classes >= 0], classes.max() + 1) > 0
         return np.append(~off_zero, False)[classes]
 
-    def followers(self, classes: np.ndarray, free: np.ndarray, means: Linear) -> scipy.sparse.csr_array:
-        """For each `free` coordinate, the classes of latents in whose means it stands."""
-        count = classes.max() + 1
-        leads = self._leads(classes)
-        touches = scipy.sparse.csr_array((self.size, count))
+    def _leaders(self, table: ResidualTable, latents: np.ndarray) -> np.ndarray:
+        """For each residual, the class of a latent in it that leads, or else -1."""
+        leading = table.residuals.in_columns(self._leads(latents)).outline()
+        leaders = np.full(table.count * table.width, -1)
+        leaders[leading.rows] = latents[leading.columns]
+        return leaders
+
+    def followers(self, classes: np.ndarray, free: np.ndarray, means: Linear) -> Linear:
+        """For each `free` coordinate, an entry in the column of each class of latents in whose means it stands."""
+        touches = []
         for table in self.structure.tables:
-            height = table.count * table.width
+            leaders = self._leaders(table, classes)
             # A coordinate that a parameter multiplies is better stretched through that parameter.
-            plain = table.residuals[table.residuals.registers == ONE]
+            plain = table.residuals.in_columns(~self.latent).where(_is_plain).outline(leaders)
             mine = Linear.join([plain, plain.compose(means, self.recorder)])
-            mine = mine[free[mine.columns]]
-            theirs = table.residuals[leads[table.residuals.columns]]
-            left = _marks(mine.columns, mine.rows, (self.size, height))
-            touches += left @ _marks(theirs.rows, classes[theirs.columns], (height, count))
-        return touches.sign()
+            mine = mine[free[mine.columns] & (leaders[mine.rows] >= 0)]
+            touches.append(Linear.of(mine.columns, leaders[mine.rows]))
+        return Linear.join(touches).summed()
 
     def loadings(self, latents: np.ndarray, classes: np.ndarray) -> scipy.sparse.coo_array:
         """A parameter that is itself a slope grows with its latents' stretch, and shrinks with that of its coordinates.
@@ -148,18 +160,17 @@ class _Classifier:
         The residuals then keep their shape. A metric could not learn that for loadings, since they rotate.
         """
         parameters = self.structure.parameters
-        index = np.full(self.recorder.size, -1)
-        index[parameters] = np.arange(parameters.size)
-        leads = self._leads(latents)
+        index = numbering(parameters, self.recorder.size)
         found = [np.zeros((3, 0), int)]
         for table in self.structure.tables:
-            entries = table.residuals
-            leader = np.full(table.count * table.width, -1)
-            leader[entries.rows[leads[entries.columns]]] = latents[entries.columns[leads[entries.columns]]]
-            slopes = entries[
-                (index[entries.registers] >= 0) & (leader[entries.rows] >= 0) & ~self.latent[entries.columns]
-            ]
-            found.append(np.array([index[slopes.registers], leader[slopes.rows], classes[slopes.columns]]))
+            loaded = table.residuals.where(
+                lambda entries: (index[entries.registers] >= 0) & ~self.latent[entries.columns]
+            )
+            if len(loaded):
+                leaders = self._leaders(table, latents)
+                slopes = loaded.outline(leaders)
+                slopes = slopes[leaders[slopes.rows] >= 0]
+                found.append(np.array([index[slopes.registers], leaders[slopes.rows], classes[slopes.columns]]))
         triples = np.concatenate(found, axis=1)
         triples = triples[:, firsts(label(*(triples + 1)))]
         parameter, leader, own = triples[:, np.bincount(triples[0])[triples[0]] == 1]
@@ -184,8 +195,8 @@ def _find_stretches(classifier: _Classifier) -> _Stretching:
     own = Linear.of(members, UNIT, stretches[classes[members]])
     # A coefficient is stretched by the geometric mean of its outcomes' stretches.
     coefficients = classifier.stretchable & ~classifier.latent & (effects < 0)
-    shares = classifier.followers(latents, coefficients, means).tocoo()
-    followed = Linear.of(shares.row, UNIT, stretches[shares.col], 1 / np.bincount(shares.row)[shares.row])
+    shares = classifier.followers(latents, coefficients, means)
+    followed = Linear.of(shares.rows, UNIT, stretches[shares.columns], 1 / np.bincount(shares.rows)[shares.rows])
     return _Stretching(latents, classes, stretches, Linear.join([own, followed]), means)
 
 
@@ -214,20 +225,19 @@ def reparameterise(structure: Structure, stretchable: np.ndarray, is_forced: boo
     recorder = structure.recorder
     latents, classes, stretches, exponents, means = _find_stretches(classifier)
     starts, widths, is_cell = _find_anchors(classifier, latents)
-    everything = np.arange(structure.size)
+    everything = counting(structure.size)
 
     logs = exponents.row_sums(structure.size, recorder)
     scaled = Linear.of(everything[~is_cell], everything[~is_cell], recorder.apply(operations.EXP, logs)[~is_cell])
     carry = Linear.join([scaled, widths.at(columns=widths.rows), starts, means.compose(scaled, recorder)])
     # That matrix is triangular, so its determinant is the product of its diagonal.
     logs[is_cell] = recorder.apply(operations.LOG, widths.row_sums(structure.size, recorder)[is_cell])
-    distinct, counts = np.unique(logs, return_counts=True)
     return Reparameterisation(
         lens=Linear.join([Linear.of(everything, everything), starts.times(-1), means.times(-1)]),
         cells=everything[is_cell],
         carry=carry,
         stretches=stretches,
-        log_jacobian=int(recorder.total(recorder.scale(distinct, counts))),
+        log_jacobian=int(recorder.total(recorder.scale(*tally(logs)))),
         loadings=classifier.loadings(latents, classes),
         stretched=[group for group in structure.groups if np.isin(group.coordinates, exponents.rows).any()],
         carried=[group for group in structure.groups if classifier.moves[group.coordinates].any()],

@@ -4,23 +4,27 @@ While θ moves, each residual is its present value plus some fixed vectors, its 
 register. The energy is then a sum over pairs of pieces, whose inner products are gathered once.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_zigzag.sweep.algebra.linear import Linear, fingerprints, firsts, label, pairs
+from pymc_zigzag.sweep.algebra.design import Design, DesignBlock
+from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, hashes, label, pairs
+from pymc_zigzag.sweep.algebra.linear import Linear
+from pymc_zigzag.sweep.algebra.long_arrays import counting, even
 from pymc_zigzag.sweep.algebra.recorder import ONE, Recorder, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.runtime.layout import Layout, PrecisionLinks
 
 _MOST_TERMS = 500_000  # each gradient then takes a few milliseconds, and PyTensor's would be faster
+_RESIDUALS_PER_TERM = 16  # unless the rest of a sweep takes as long
 _PLAIN, _FIRST_PRECISION = 1, 2  # among the tape's outputs, which start with the remainder and a 1
 
 
 class Summary(NamedTuple):
     """The fields are those of `InnerProducts`, `Increments` and `Terms`, in `kernel.py`."""
 
-    pieces: Linear  # from the places to the pieces
     height: int  # of the pieces
     firsts: np.ndarray  # where they start, as if the pieces followed the residuals in one vector
     seconds: np.ndarray
@@ -38,7 +42,7 @@ class Summary(NamedTuple):
 
 
 class _Pieces(NamedTuple):
-    matrix: Linear  # from the places to the stored pieces
+    matrix: Design  # from the places to the stored pieces
     height: int
     segments: np.ndarray  # by piece, like the next two
     starts: np.ndarray  # where it is stored
@@ -53,20 +57,41 @@ class _Pairs(NamedTuple):
     rights: np.ndarray
 
 
-def _find_pieces(layout: Layout) -> _Pieces:
+def _stand_ins(block: DesignBlock, number: int) -> Linear:
+    """An entry for each coefficient. It is at the first row, and its column tells all else about it but its number."""
+    own = block.coefficients
+    words = hashes(own.columns, own.rows, even(number, len(own)))
+    return own.at(rows=even(block.rows[0], len(own)), columns=words.view(np.int64))
+
+
+def _find_pieces(layout: Layout, moving: Design) -> _Pieces:
     """One for each segment and register. Equal ones are stored once, as the scores of a factor are for all outcomes."""
-    entries = layout.pieces.summed()
-    segment = layout.segment_of[entries.rows]
-    rank = entries.rows - layout.starts[segment]
-    piece = label(segment, entries.registers)
+    moving = moving.in_runs(layout.segment_of)
+    numbers: dict[tuple[int, ...], int] = {}
+    stand_ins = [_stand_ins(block, numbers.setdefault(block.identity, len(numbers))) for block in moving.blocks]
+    plain = moving.entries.summed()
+    entries = Linear.join([plain, *stand_ins])
+    piece = label(layout.segment_of(entries.rows), entries.registers)
     head = firsts(piece)
-    stored = fingerprints(piece, head.size, rank, entries.columns, entries.numbers, layout.lengths[segment])
+    segments = layout.segment_of(entries.rows[head])
+    rank = entries.rows - layout.starts[segments][piece]
+    stored = label(fingerprints(piece, head.size, rank, entries.columns, entries.numbers), layout.lengths[segments])
     stored = label(firsts(stored)[stored])  # in the order of their segments
     original = firsts(stored)
-    lengths = layout.lengths[segment[head[original]]]
+    lengths = layout.lengths[segments[original]]
     starts = (np.cumsum(lengths) - lengths)[stored]
-    matrix = Linear.of(starts[piece] + rank, entries.columns, ONE, entries.numbers)[original[stored[piece]] == piece]
-    return _Pieces(matrix, int(lengths.sum()), segment[head], starts, entries.registers[head])
+    is_original = (original[stored] == np.arange(head.size))[piece]
+    rows = starts[piece] + rank
+
+    blocks = []
+    ends = np.cumsum([len(plain), *map(len, stand_ins)])
+    for block, own in zip(moving.blocks, map(slice, ends, ends[1:]), strict=True):
+        coefficients = replace(block.coefficients, registers=even(ONE, len(block.coefficients)))
+        for first in distinct(rows[own][is_original[own]]):
+            chosen = coefficients[(rows[own] == first) & is_original[own]]
+            blocks.append(DesignBlock(counting(block.rows.size, first), block.covariates, chosen))
+    sparse = Linear.of(rows[: len(plain)], plain.columns, ONE, plain.numbers)[is_original[: len(plain)]]
+    return _Pieces(Design(sparse, blocks), int(lengths.sum()), segments, starts, entries.registers[head])
 
 
 def _find_pairs(links: PrecisionLinks, owners: np.ndarray, varies: np.ndarray, recorder: Recorder) -> _Pairs:
@@ -80,13 +105,18 @@ def _find_pairs(links: PrecisionLinks, owners: np.ndarray, varies: np.ndarray, r
     return _Pairs(link[wanted], left[wanted], right[wanted])
 
 
-def summarise(layout: Layout, recorder: Recorder, remainder: int) -> Summary:
-    """The *members* of a segment are its own residuals, with 1 for a factor, and then its pieces."""
-    pieces = _find_pieces(layout)
+def summarise(layout: Layout, carry: Linear, recorder: Recorder, remainder: int) -> tuple[Design, Summary]:
+    """With the matrix from the places to the pieces.
+
+    The *members* of a segment are its own residuals, with 1 for a factor, and then its pieces.
+    """
+    pieces = _find_pieces(layout, layout.slopes.compose(carry, recorder).varying(recorder))
     count = layout.lengths.size
     owners = np.append(np.arange(count), pieces.segments)
     members = np.bincount(owners, minlength=1)
-    if (members[layout.links.segments] * members[layout.links.partners]).sum() > 2 * _MOST_TERMS:
+    if (members[layout.links.segments] * members[layout.links.partners]).sum() > 2 * max(
+        _MOST_TERMS, layout.height / _RESIDUALS_PER_TERM
+    ):
         raise NoPlanError("too many parameters that are not Gaussian enter the means")
     links = PrecisionLinks(*(field[layout.links.segments >= layout.links.partners] for field in layout.links))
     terms = _find_pairs(links, owners, np.arange(owners.size) >= count, recorder)
@@ -100,13 +130,12 @@ def summarise(layout: Layout, recorder: Recorder, remainder: int) -> Summary:
     first = np.minimum(start[terms.lefts], start[terms.rights])
     second = np.maximum(start[terms.lefts], start[terms.rights])
     statistic = label(first, second)
-    distinct = firsts(statistic)
-    return Summary(
-        pieces=pieces.matrix,
+    heads = firsts(statistic)
+    return pieces.matrix, Summary(
         height=pieces.height,
-        firsts=first[distinct],
-        seconds=second[distinct],
-        lengths=layout.lengths[owners[terms.lefts[distinct]]],
+        firsts=first[heads],
+        seconds=second[heads],
+        lengths=layout.lengths[owners[terms.lefts[heads]]],
         piece_starts=start[count:],
         piece_segments=pieces.segments,
         piece_factors=factor[count:],

@@ -50,7 +50,8 @@ class SequentialDraws(Move):
         diagonal = self._conditionals.diagonal(self.coordinates)
         places = workspace.layout.place[self.coordinates]
         turns = places - places.min()
-        slopes, cost = workspace.slopes(places, turns, np.zeros(turns.size, int), keeps_pulls=True)
+        entries = workspace.slopes_in(np.sort(places)).written_out()
+        slopes, cost = workspace.in_batches(entries, np.arange(turns.size + 1), keeps_pulls=True)
         if slopes.segments.size != turns.size:
             raise NoPlanError("a large covariance joins rows whose means have many parameters of their own")
         links = workspace.layout.links

@@ -1,0 +1,137 @@
+"""The masses of many boxes, draw after draw, each by the cheapest rule that is accurate for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_zigzag.jit.tails import FAR
+from pymc_zigzag.tilting import many_boxes
+from pymc_zigzag.tilting.few_factors import Factors, find_factors, log_masses_by_factors
+from pymc_zigzag.tilting.many_boxes import ManyBoxes
+from pymc_zigzag.tilting.proposal import BATCH
+from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
+
+PILOTS = 8  # draws
+_PILOT_FACTOR = 8  # on their points
+_SAVINGS = (BATCH // many_boxes.FEWEST_POINTS, 2)
+_LEAST_EASY = 0.98  # of the rows; the others take the slower rule in every draw
+_ATTEMPTS = 20  # to find few factors
+
+
+class Boxes(NamedTuple):
+    """Centred Gaussians within bounds, one for each row. A coordinate with lower == upper counts with its density."""
+
+    cov: np.ndarray  # a few matrices
+    which: np.ndarray  # of them each row has
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Boxes":
+        return Boxes(self.cov, self.which[rows], self.lower.take(rows, axis=0), self.upper.take(rows, axis=0))
+
+    def keys(self) -> np.ndarray:
+        """A row of numbers for each, equal for those of one mass."""
+        covariances = [self.cov.reshape(len(self.cov), -1)[self.which]] * (len(self.cov) > 1)
+        return np.hstack([self.lower, self.upper, *covariances])
+
+
+class _Shortcut(NamedTuple):
+    """Fewer points, and the error that they have for each row in a typical draw."""
+
+    points: np.ndarray
+    errors: np.ndarray
+
+
+class _Batch:
+    """One row of each set of equal ones, with like rows together."""
+
+    def __init__(self, boxes: Boxes, budget: float) -> None:
+        keys = boxes.keys()
+        keys = keys.view(np.dtype((np.void, keys.itemsize * keys.shape[1]))).ravel()
+        _, first, group, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
+        size = boxes.lower.shape[1]
+        # A repeated row's error is repeated too, so it gets more of the points.
+        shares = np.sqrt(repeats)
+        points = 2 ** np.log2(np.clip(budget / size * shares / shares.sum(), BATCH, MOST_POINTS)).astype(int)
+        held = (boxes.lower == boxes.upper).sum(1)[first]
+        bounded = (np.isfinite(boxes.lower) | np.isfinite(boxes.upper)).sum(1)[first]
+        order = np.lexsort((first, points, bounded, held))
+        self.rows = first[order]
+        self.points = points[order]
+        self.of_rows = np.argsort(order)[group]
+        self.is_in_order = np.array_equal(self.of_rows, np.arange(group.size))
+        self.integrate = ManyBoxes(self.rows.size, size)
+        self.shortcut: _Shortcut | None = None
+
+    def arranged(self, boxes: Boxes) -> Boxes:
+        boxes = boxes if self.is_in_order else boxes.take(self.rows)
+        return boxes._replace(lower=np.maximum(boxes.lower, -FAR), upper=np.minimum(boxes.upper, FAR))
+
+    def find_shortcut(self, pilots: list[Boxes]) -> None:
+        """Where a posterior is narrow, a row's error is nearly the same in all draws, and can be taken off.
+
+        That is done only if the errors that it leaves in the `pilots` are smaller than those of the usual points.
+        """
+        exact = np.array([self.integrate(*boxes, _PILOT_FACTOR * self.points) for boxes in pilots])
+        usual = np.array([self.integrate(*boxes, self.points) for boxes in pilots]) - exact
+        self.integrate.keep_order()
+        left_out = (len(pilots) + 1) / (len(pilots) - 1)  # from the pilots' own variance to that of another draw
+        for saving in _SAVINGS:
+            points = self.points // saving
+            errors = np.array([self.integrate(*boxes, points, in_kept_order=True) for boxes in pilots]) - exact
+            is_easy = np.isfinite(errors + usual).all(0)
+            left = left_out * errors[:, is_easy].var(0).sum()
+            if is_easy.mean() > _LEAST_EASY and left <= (usual[:, is_easy] ** 2).mean(0).sum():
+                self.shortcut = _Shortcut(points, errors.mean(0))
+                return
+
+    def still_serves(self, boxes: Boxes) -> bool:
+        if self.rows.size == self.of_rows.size:
+            return True
+        keys = boxes.keys()
+        return np.array_equal(keys.take(self.rows[self.of_rows], axis=0), keys)
+
+
+def _factors_of(boxes: Boxes) -> Factors | None:
+    return find_factors(boxes.cov[0]) if len(boxes.cov) == 1 and not (boxes.lower == boxes.upper).any() else None
+
+
+class Masses:
+    """`budget` is in evaluations of a normal tail, for one draw."""
+
+    def __init__(self, budget: float) -> None:
+        self._budget = budget
+        self._batch: _Batch | None = None
+        self._failures = 0  # draws in a row whose covariance had no few factors
+
+    def prepare(self, pilots: list[Boxes]) -> None:
+        """Learn from some draws that are spread through a long trace."""
+        self._batch = batch = _Batch(pilots[0], self._budget)
+        is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_POINTS
+        if is_long and _factors_of(pilots[0]) is None and all(map(batch.still_serves, pilots)):
+            batch.find_shortcut(list(map(batch.arranged, pilots)))
+
+    def __call__(self, boxes: Boxes) -> np.ndarray:
+        """Each row's log mass. It is NaN where the covariance is singular."""
+        if self._batch is None or not self._batch.still_serves(boxes):
+            self._batch = _Batch(boxes, self._budget)
+        batch = self._batch
+        boxes = batch.arranged(boxes)
+        masses = self._quickly(boxes, batch)
+        if (left := np.flatnonzero(np.isnan(masses))).size:
+            cov, which, lower, upper = boxes.take(left)
+            masses[left] = log_box_mass(cov[which], lower, upper, batch.points[left])
+        return masses[batch.of_rows]
+
+    def _quickly(self, boxes: Boxes, batch: _Batch) -> np.ndarray:
+        """NaN for the rows that are left to the slower rule, which takes any box to double precision."""
+        if batch.points.min() > many_boxes.MOST_POINTS:
+            return np.full(batch.rows.size, np.nan)
+        if self._failures < _ATTEMPTS:
+            if (factors := _factors_of(boxes)) is not None:
+                self._failures = 0
+                return log_masses_by_factors(factors, boxes.lower, boxes.upper)
+            self._failures += 1
+        if batch.shortcut is None:
+            return batch.integrate(*boxes, batch.points)
+        return batch.integrate(*boxes, batch.shortcut.points, in_kept_order=True) - batch.shortcut.errors
