@@ -3,7 +3,7 @@
 The loop calls them by address. So each kernel is compiled and cached on its own, and only if some plan uses it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -20,6 +20,7 @@ from pymc_zigzag.jit.compiler import Buffer, Intrinsic, check_signals, entry, in
 from pymc_zigzag.jit.notice import announce_compilation
 
 _WEIGHTS = types.CPointer(types.float64)
+_record_types: dict[Hashable, types.Type] = {}
 
 
 def _layout(value: object) -> np.dtype:
@@ -36,6 +37,19 @@ def _contents(value: object) -> object:
         assert value.flags.c_contiguous
         return value.ctypes.data
     return value
+
+
+def _kinds(value: object) -> Hashable:
+    if isinstance(value, tuple):
+        return type(value), *map(_kinds, value)
+    return (value.dtype,) if isinstance(value, np.ndarray) else type(value)
+
+
+def _record_type(record: NamedTuple) -> types.Type:
+    """numba takes long to find it, and a plan may have hundreds of like records."""
+    if (key := _kinds(record)) not in _record_types:
+        _record_types[key] = raw_type(numba.typeof(record))
+    return _record_types[key]
 
 
 class Call:
@@ -58,7 +72,7 @@ class Call:
             sequence.link()
         if self._address is None:
             require_jit()
-            signature = types.CPointer(raw_type(numba.typeof(self.record))), _WEIGHTS
+            signature = types.CPointer(_record_type(self.record)), _WEIGHTS
             with announce_compilation():
                 self._kernel.compile(signature)
             compiled = self._kernel.overloads[signature]

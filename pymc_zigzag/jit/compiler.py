@@ -179,7 +179,6 @@ def as_tuple(_: Context, record: types.BaseTuple) -> Intrinsic:
     return plain(record), generate
 
 
-@functools.cache
 def raw_type(kind: types.Type) -> types.Type:
     if isinstance(kind, types.Array) and kind.layout == "C":
         return types.CPointer(kind.dtype)

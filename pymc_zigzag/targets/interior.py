@@ -71,7 +71,7 @@ def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.
     upper = region.upper
     scales = np.minimum(scales, upper - lower)
     x = np.clip(guess, lower, upper)
-    inset = np.minimum(np.maximum(scales / 2, 4 * np.spacing(abs(x))), (upper - lower) / 2)
+    inset = np.minimum(np.maximum(scales / 2, 4 * _EPSILON * abs(x)), (upper - lower) / 2)
     x = np.clip(x, lower + inset, upper - inset)
     if not region.b.size:
         return x

@@ -13,9 +13,9 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import convert_dims
 from pymc.printing import str_for_dist
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_zigzag.distributions.data.containers import Axes, Data
@@ -198,6 +198,9 @@ def _start_inside(model: pm.Model, latent: Variable, cell: Cell, moving: bool) -
             for old, new in zip(before, cell, strict=True)
         )
         cell = Cell(*(pt.specify_shape(bound, rv.type.shape) for bound in bounds))
+    if all(isinstance(leaf, Constant) for leaf in graph_inputs(cell)):
+        # Otherwise PyMC would compute it anew for each of its functions, and keep every step of the way in memory.
+        cell = Cell(*(pt.constant(present_value(bound)) for bound in cell))
     node = LatentRV.build(draw, *cell).owner
     node.outputs[0] = rv
     rv.owner = node

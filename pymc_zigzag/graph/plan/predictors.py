@@ -120,12 +120,14 @@ class Predictors:
         """The columns that they read."""
         return joined(product.coefficients.columns for product in self._products)
 
+    def apart(self, matrix: Matrix) -> tuple[Linear, Linear]:
+        """One of the proof's: its entries in the block's own columns, and those in the predictors'."""
+        is_own = matrix.columns < self._size
+        own, predicted = (self._expansion.of_matrix(matrix.keep(chosen)) for chosen in (is_own, ~is_own))
+        return own, predicted.at(columns=self._size - 1 - predicted.columns)
+
     def of_matrix(self, matrix: Matrix) -> Linear:
-        """One of the proof's."""
-        linear = self._expansion.of_matrix(matrix)
-        if not self._products:
-            return linear
-        return linear.at(columns=np.where(linear.columns < self._size, linear.columns, self._size - 1 - linear.columns))
+        return Linear.join(self.apart(matrix))
 
     def whole(self, matrix: Matrix) -> Linear:
         """One of the proof's, written out."""

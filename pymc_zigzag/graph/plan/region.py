@@ -16,9 +16,18 @@ from pymc_zigzag.graph.plan.predictors import Predictors, substituted
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.design import Design
-from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label, order_of, tally
+from pymc_zigzag.sweep.algebra.labels import (
+    are_distinct,
+    distinct,
+    fingerprints,
+    firsts,
+    label,
+    numbering,
+    order_of,
+    tally,
+)
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, pick
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, is_counting, pick, plus
 from pymc_zigzag.sweep.algebra.ranges import find_ranges, is_sure_divisor
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, joined
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -47,6 +56,8 @@ class _Inequalities(NamedTuple):
 
     @property
     def is_face(self) -> np.ndarray:
+        if is_counting(self.slopes.rows):
+            return np.zeros(self.size, bool)
         return np.bincount(self.slopes.rows, minlength=self.size) > 1
 
 
@@ -70,8 +81,8 @@ def _gather(proof: Proof, expansion: Expansion, predictors: Predictors) -> _Ineq
         slope = predictors.of_matrix(spaces.slopes.take(members[kept]))
         if distinct(slope.rows).size < kept.size:
             raise NoPlanError(f"{name} has a constraint without a slope")
-        slopes.append(slope.at(rows=slope.rows + count))
-        limits.append(Linear(limit.rows + count, even(UNIT, limit.rows.size), limit.columns, limit.values.scale))
+        slopes.append(slope.at(rows=plus(slope.rows, count)))
+        limits.append(Linear(plus(limit.rows, count), even(UNIT, limit.rows.size), limit.columns, limit.values.scale))
         count += kept.size
     found = _Inequalities(count, Linear.join(slopes), Linear.join(limits))
     # A function with steps could make a limit infinite.
@@ -145,20 +156,21 @@ def _centre(walls: _Inequalities, size: int, recorder: Recorder, coefficients: n
 def _bound(walls: _Inequalities, side: int, size: int) -> Bound:
     """The upper bounds on `side` times x, as bounds on x."""
     single = walls.slopes[~walls.is_face[walls.slopes.rows] & (side * walls.slopes.numbers > 0)]
-    column = np.full(walls.size, -1)
-    column[single.rows] = single.columns
-    slope = np.ones(walls.size)
-    slope[single.rows] = single.numbers
-    limits = walls.limits[column[walls.limits.rows] >= 0]
-    limits = limits.times(1 / slope[limits.rows])
+    limits = walls.limits.at(rows=numbering(single.rows, walls.size)[walls.limits.rows])  # by their place in `single`
+    limits = limits[limits.rows >= 0]
+    limits = limits.times(1 / single.numbers[limits.rows])
     constant = limits[limits.registers == ONE]
     fixed = np.full(size, np.inf)
-    ceilings = side * np.bincount(constant.rows, constant.numbers, walls.size)[single.rows]
-    np.minimum.at(fixed, np.array(single.columns), ceilings)
+    ceilings = side * np.bincount(constant.rows, constant.numbers, len(single))
+    if are_distinct(single.columns):
+        fixed[single.columns] = ceilings
+    else:
+        np.minimum.at(fixed, single.columns, ceilings)
     moving = limits[limits.registers != ONE]
-    if (np.bincount(single.columns, minlength=size)[column[moving.rows]] > 1).any():
+    moving = moving.at(rows=single.columns[moving.rows])
+    if len(moving) and (np.bincount(single.columns)[moving.rows] > 1).any():
         raise NoPlanError("an entry has two bounds on one side, of which one moves with the parameters")
-    return Bound(side * fixed, moving.at(rows=column[moving.rows]))
+    return Bound(side * fixed, moving)
 
 
 def _faces(
@@ -185,8 +197,9 @@ def _centre_if_needed(walls: _Inequalities, proof: Proof, predictors: Predictors
         if distinct(walls.slopes.rows).size < walls.size:
             raise NoPlanError("a constraint has no slope")
     slopes = walls.slopes
-    variable = np.searchsorted(proof.starts, slopes.columns, side="right")
-    joins = (variable != variable[firsts(slopes.rows)][slopes.rows]).any()
+    faces = slopes[walls.is_face[slopes.rows]]
+    variable = np.searchsorted(proof.starts, faces.columns, side="right")
+    joins = (variable != variable[firsts(faces.rows)][faces.rows]).any()
     moves = (slopes.registers != ONE).any() or walls.is_face[walls.limits.rows[walls.limits.registers != ONE]].any()
     if (moves or joins) and (centring := _centre(walls, proof.size, recorder, joined([]))) is not None:
         return centring

@@ -1,6 +1,7 @@
 """From a proof's Gaussians, products and linear terms to tables of residuals."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +11,6 @@ from pytensor.graph.basic import Variable
 from pymc_zigzag.graph.model.gaussian_rvs import Gaussian
 from pymc_zigzag.graph.plan.expansion import Expansion, collapse
 from pymc_zigzag.graph.plan.low_rank import LowRank, find_factors
-from pymc_zigzag.graph.plan.predictors import substituted
 from pymc_zigzag.graph.plan.region import Coordinates
 from pymc_zigzag.graph.proof.language import Products
 from pymc_zigzag.graph.proof.prover import Proof
@@ -18,8 +18,9 @@ from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
 from pymc_zigzag.graph.proof.symbolic_vector import NO_ATOM, Values
 from pymc_zigzag.graph.tensors.ops import kind
 from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import counting
+from pymc_zigzag.sweep.algebra.long_arrays import counting, pick
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable
@@ -82,7 +83,7 @@ class Tables:
         self.tables: list[ResidualTable] = []
         self.scores: list[np.ndarray] = []  # the coordinates of each set
         self.constants: list[Registers] = []
-        self.columns = np.full(proof.size, -1)  # of each entry that stands once in a multivariate normal
+        self.columns = np.full(proof.size, -1, np.int32)  # of each entry that stands once in a multivariate normal
         for gaussian, slopes in proof.gaussians:
             self._add_gaussian(gaussian, slopes)
         for products, members, weights in proof.products:
@@ -90,25 +91,26 @@ class Tables:
         for slopes in proof.linear:
             # A row for each entry, or the coordinates would all seem to depend on each other.
             count = slopes.rows.size
-            terms = self._in_coordinates(Matrix(count, np.arange(count), slopes.columns, slopes.values))
+            terms = Linear.join(self._in_coordinates(Matrix(count, np.arange(count), slopes.columns, slopes.values)))
             minus_one = Linear.of(np.arange(count), UNIT, ONE, -1.0)
-            self._add(count, _beside(terms, minus_one, count), _crossed(np.full((1, 1, 1), ONE)))
+            self._add(count, [_beside(terms, minus_one, count)], _crossed(np.full((1, 1, 1), ONE)))
         self.tables = [table for table in self.tables if len(table.residuals)]
 
     def _add(
         self,
         count: int,
-        residuals: Linear,
+        residuals: Sequence[Linear],
         precision: Registers,
         shared: Registers | None = None,
         is_definite: bool = False,
     ) -> None:
-        self.tables.append(
-            ResidualTable(count, self._predictors.design(residuals, count), precision, shared, is_definite)
-        )
+        """The residuals come in summands, which are too long to join without need."""
+        design = Design.join([self._predictors.design(summand, count) for summand in residuals])
+        self.tables.append(ResidualTable(count, design, precision, shared, is_definite))
 
-    def _in_coordinates(self, slopes: Matrix) -> Linear:
-        return substituted(self._predictors.of_matrix(slopes), self._embedding, self._recorder)
+    def _in_coordinates(self, slopes: Matrix) -> list[Linear]:
+        own, predicted = self._predictors.apart(slopes)
+        return [own.compose(self._embedding, self._recorder), predicted]
 
     def _offsets(self, values: Values) -> Linear:
         """One of the proof's symbolic vectors, as multiples of the unit."""
@@ -133,7 +135,7 @@ class Tables:
 
         def factor(which: int, times: np.ndarray) -> Linear:
             slopes = self._in_coordinates(products.slopes[which].take(members))
-            residuals = Linear.join([slopes, self._offsets(products.offsets[which][members])])
+            residuals = Linear.join([*slopes, self._offsets(products.offsets[which][members])])
             residuals = residuals[times[residuals.rows] != 0]
             return residuals.times(times[residuals.rows])
 
@@ -143,20 +145,18 @@ class Tables:
         else:
             residuals = _beside(factor(0, -numbers), factor(1, 1.0 * (numbers != 0)), count)
             precision = _crossed(registers[:, None, None])
-        self._add(count, residuals, precision[:1] if (precision == precision[0]).all() else precision)
+        self._add(count, [residuals], precision[:1] if (precision == precision[0]).all() else precision)
 
     def _add_gaussian(self, gaussian: Gaussian, slopes: Matrix) -> None:
         expansion = self._expansion
         *batch, width = expansion.facts.shape(gaussian.residual)
         count = math.prod(batch)
         offsets = self._predictors.offsets(self._proof.at_zero(gaussian.residual))
-        by_row = Linear.join([self._in_coordinates(slopes), offsets])
-        row, column = np.divmod(by_row.rows, width)
-        residuals = by_row.at(rows=column * count + row)
+        by_row = [*self._in_coordinates(slopes), offsets]
+        by_column = np.arange(count * width).reshape(width, count).T.ravel()
+        residuals = [summand.at(rows=pick(by_column, summand.rows)) for summand in by_row]
         self.constants.append(self._recorder.constants(-count * width * _LOG_ROOT_TWO_PI))
-        once = slopes.keep(slopes.columns < self._proof.size)
-        once = once.keep(np.bincount(once.columns)[once.columns] == 1)
-        self.columns[once.columns] = once.rows % width if count > 1 else 0
+        self._note_columns(slopes, width if count > 1 else 1)
         matrix = gaussian.right.matrix
         shared = matrix.ndim == 2
         if shared and gaussian.left is None and (factors := self._factors(matrix, count, width)) is not None:
@@ -177,14 +177,20 @@ class Tables:
             common = None if gaussian.right.shared is None else expansion.scalars(gaussian.right.shared).registers
             self._add(count, residuals, precision.reshape(-1, width, width), common, is_definite=True)
 
-    def _add_mixed(self, residuals: Linear, between: Matrix, count: int, precision: Registers) -> None:
+    def _note_columns(self, slopes: Matrix, width: int) -> None:
+        is_once = np.bincount(slopes.columns, minlength=self._proof.width) == 1
+        is_once[self._proof.size :] = False
+        once = slopes.keep(is_once[slopes.columns])
+        self.columns[once.columns] = once.rows % width
+
+    def _add_mixed(self, summands: list[Linear], between: Matrix, count: int, precision: Registers) -> None:
         """Rows R that are not independent, but have the precision `between`.
 
         A multiple of a dense, known matrix is factorised, and the rows are whitened. Otherwise the table has R beside
         `between` R, which keeps a sparse matrix sparse.
         """
         width = len(precision)
-        residuals = self._predictors.written_out(residuals)
+        residuals = self._predictors.written_out(Linear.join(summands))
         between = _without_rounding(between, count)
         is_known = np.unique(between.columns).size == 1 and between.rows.size * SPARSITY > count**2
         if between.rows.size / count * len(residuals) / (1 + is_known) > _MOST_ENTRIES or 2 * width > _WIDEST:
@@ -199,10 +205,10 @@ class Tables:
             known = np.bincount(between.rows, between.values.scale, count**2).reshape(count, count)
             with suppress(np.linalg.LinAlgError):
                 white = times(np.arange(count**2), ONE, np.linalg.cholesky(known, upper=True).ravel())
-                self._add(count, white, self._recorder.multiply(precision, between.columns[0])[None])
+                self._add(count, [white], self._recorder.multiply(precision, between.columns[0])[None])
                 return
         mixed = times(between.rows, between.columns, between.values.scale / 2)
-        self._add(count, _beside(residuals, mixed, count * width), _crossed(precision[None]))
+        self._add(count, [_beside(residuals, mixed, count * width)], _crossed(precision[None]))
 
     def _factors(self, precision: Variable, count: int, width: int) -> LowRank | None:
         cov = _covariance(precision)
@@ -213,7 +219,7 @@ class Tables:
         factors = find_factors(self._expansion.scalars(cov))
         return factors if factors and factors.loadings.registers.shape[1] * _OUTCOMES_PER_FACTOR <= width else None
 
-    def _add_scores(self, residuals: Linear, count: int, factors: LowRank) -> None:
+    def _add_scores(self, residuals: list[Linear], count: int, factors: LowRank) -> None:
         """Given standard normal scores η, the entries of a residual less Λ η are independent."""
         width, rank = factors.loadings.registers.shape
         scores = self.size + np.arange(rank * count)
@@ -222,7 +228,7 @@ class Tables:
         rows = np.arange(width * count).reshape(width, 1, count)
         loaded = Linear.of(rows, scores.reshape(rank, count), factors.loadings.registers[..., None], -1.0)
         precision = np.diag(self._recorder.apply(operations.DIVIDE, ONE, factors.variances.registers))
-        self._add(count, Linear.join([residuals, loaded]), precision[None], is_definite=True)
-        self._add(scores.size, Linear.of(np.arange(scores.size), scores), np.full((1, 1, 1), ONE))
+        self._add(count, [*residuals, loaded], precision[None], is_definite=True)
+        self._add(scores.size, [Linear.of(np.arange(scores.size), scores)], np.full((1, 1, 1), ONE))
         self.constants.append((factors.variances.apply(operations.LOG) * (-count / 2)).registers)
         self.constants.append(self._recorder.constants(-scores.size * _LOG_ROOT_TWO_PI))

@@ -12,6 +12,7 @@ from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
 from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.ops import Shape, real
+from pymc_zigzag.sweep.algebra.long_arrays import compact
 
 UNION = Opaque("is allowed on a union of pieces, not on an intersection of half-spaces")
 
@@ -48,7 +49,7 @@ def half_spaces(context: Context, comparison: Variable, low: Variable, high: Var
     facts = context.facts
     shape = context.facts.shape(comparison)
     affine = context.is_affine(slopes)
-    sloped = np.flatnonzero(affine & (slopes.counts > 0))
+    sloped = compact(np.flatnonzero(affine & (slopes.counts > 0)))
     level = slopes.counts == 0
     limit = facts.flat(real(context.at_zero(high)) - real(context.at_zero(low)), shape)
     at_zero = facts.flat(context.at_zero(comparison), shape)
@@ -110,7 +111,9 @@ def both(context: Context, *parts: Condition) -> Condition:
     shape = np.broadcast_shapes(*(part.shape for part in parts))
 
     def pair(a: Condition, b: Condition) -> Condition:
-        return Condition(shape, lambda truth: a.holds + b.holds if truth else _one_of(context, a.fails, b.fails))
+        return Condition(
+            shape, lambda truth: a.holds + b.holds if truth else _one_of(context, a.fails, b.fails), [a, b]
+        )
 
     return reduce(pair, (part.over(shape) for part in parts))
 

@@ -25,8 +25,9 @@ from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.graph.tensors import ops
 from pymc_zigzag.graph.tensors.analysis import Facts, is_data
 from pymc_zigzag.graph.tensors.ops import Shape, kind, real
+from pymc_zigzag.sweep.algebra import long_arrays
 from pymc_zigzag.sweep.algebra.labels import distinct
-from pymc_zigzag.sweep.algebra.long_arrays import compact, counting
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even
 
 PENALTY = 1e4  # a drop in log density of this much is a wall
 INFINITE = 1e200  # stands for an infinite drop, and can be multiplied by zero
@@ -39,8 +40,9 @@ class Condition:
     be met, and an opaque one stands for a set that is no intersection of half-spaces.
     """
 
-    def __init__(self, shape: Shape, side: Callable[[bool], Matrix]) -> None:
+    def __init__(self, shape: Shape, side: Callable[[bool], Matrix], conjuncts: Sequence["Condition"] = ()) -> None:
         self.shape = shape
+        self._conjuncts = conjuncts
         self._side = side
 
     @cached_property
@@ -54,6 +56,12 @@ class Condition:
     def side(self, truth: bool) -> Matrix:
         """`holds` or `fails`."""
         return self.holds if truth else self.fails
+
+    def summands(self, truth: bool) -> list[Matrix]:
+        """Matrices whose sum is that side. Long ones are cheaper to read one by one than to add."""
+        if not (truth and self._conjuncts and np.prod(self.shape) >= long_arrays.LONG):
+            return [self.side(truth)]
+        return [summand for conjunct in self._conjuncts for summand in conjunct.summands(truth)]
 
     def __invert__(self) -> "Condition":
         return Condition(self.shape, lambda truth: self.side(not truth))
@@ -214,7 +222,7 @@ class Context(ABC):
 
     def fresh(self, height: int, rows: np.ndarray, meaning: Meaning) -> Matrix:
         """A matrix in which each of `rows` is a fresh column."""
-        return Matrix.of(height, compact(rows), self.new_columns(rows.size, meaning) + counting(rows.size))
+        return Matrix.of(height, compact(rows), counting(rows.size, self.new_columns(rows.size, meaning)))
 
     def meaning_of(self, columns: np.ndarray) -> np.ndarray:
         """For each column, a number for its meaning. `sort` yields meanings in the order of these numbers."""
@@ -223,7 +231,10 @@ class Context(ABC):
     def sort(self, matrix: Matrix) -> Iterator[tuple[Meaning, np.ndarray, Values]]:
         """The entries in fresh columns, by meaning: their positions among that meaning's columns, and their values."""
         fresh = matrix.keep(matrix.columns > self.never)
-        group = self.meaning_of(fresh.columns)
+        if not fresh.rows.size:
+            return
+        first, last = self.meaning_of(np.array([fresh.columns.min(), fresh.columns.max()]))
+        group = even(first, fresh.rows.size) if first == last else self.meaning_of(fresh.columns)
         for number in distinct(group):
             mine = fresh.keep(group == number)
             yield self._meanings[number], compact(mine.columns - self._ends[number - 1]), mine.values

@@ -30,7 +30,7 @@ from pymc_zigzag.graph.proof.language import (
 from pymc_zigzag.graph.proof.predictors import large_products, sources_of
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix, TooLargeError
 from pymc_zigzag.graph.proof.symbolic_vector import Values
-from pymc_zigzag.graph.tensors.analysis import Facts, evaluate
+from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, is_data
 from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even
 
 _DEEPEST = 100_000  # frames; a loop in a model takes about ten for each of its turns
@@ -129,7 +129,7 @@ class Proof(Context):
         self.terms = [term for term in view.terms + view.ranges if self.depends(term.density)]
         for term in self.terms:
             try:
-                self._read(term)
+                self._read_once(term)
             except TooLargeError as error:
                 self.obstacles.append((term.name, Opaque(f"is too densely coupled: {error}")))
         self._forget_forms()
@@ -164,6 +164,27 @@ class Proof(Context):
 
     def _always(self, like: Variable, truth: bool) -> Matrix:
         return Matrix.column(Values.numbers(np.full(self.facts.size(like), not truth)), self.never)
+
+    def _read_once(self, term: Term) -> None:
+        """A term that is nothing but walls is the same in every proof that gives its variables the same columns."""
+        leaves = self.facts.leaves(term.density)
+        key = (
+            term.name,
+            term.density,
+            *((v, start) for v, start in zip(self.variables, self.starts, strict=False) if v in leaves),
+        )
+        if key in self.facts.only_walls:
+            self.walls += self.facts.only_walls[key]
+            return
+        others = self.smooth_terms, self.guards, self.obstacles, self.penalties, self.pinned
+        before = [len(found) for found in others]
+        first = len(self.walls)
+        self._read(term)
+        is_plain = not any(map(is_data, leaves)) and all(
+            w.spaces.slopes.columns.max() < self.size for w in self.walls[first:]
+        )
+        if is_plain and before == [len(found) for found in others] and term.name not in self.penalties:
+            self.facts.only_walls[key] = self.walls[first:]
 
     def _read(self, term: Term) -> None:
         """Sum the term's form, and file each column that is left in it."""
@@ -212,15 +233,19 @@ class Proof(Context):
         for truth, where in wanted.items():
             if not (active := self.values(where)).scale.any():
                 continue
-            needs = steps.condition.side(truth).take(members).scaled(active).merged(even(0, members.size), 1)
-            if (never := needs.columns == self.never).any():
-                self._guard(pt.eq(needs.values[never].tensor(), 0), name, None)
-            for meaning, chosen, strength in self.sort(needs):
-                if isinstance(meaning, HalfSpaces):
-                    self._add_wall(Wall(name, meaning, chosen, strength))
-                else:
-                    assert isinstance(meaning, Opaque)
-                    self._guard(pt.eq(strength.tensor(), 0), name, meaning)
+            for needs in steps.condition.summands(truth):
+                self._require(name, needs.take(members).scaled(active).merged(even(0, members.size), 1))
+
+    def _require(self, name: str, needs: Matrix) -> None:
+        """File one row of requirements."""
+        if (never := needs.columns == self.never).any():
+            self._guard(pt.eq(needs.values[never].tensor(), 0), name, None)
+        for meaning, chosen, strength in self.sort(needs):
+            if isinstance(meaning, HalfSpaces):
+                self._add_wall(Wall(name, meaning, chosen, strength))
+            else:
+                assert isinstance(meaning, Opaque)
+                self._guard(pt.eq(strength.tensor(), 0), name, meaning)
 
     def _add_wall(self, wall: Wall) -> None:
         """Keep the wall, less the members that constants show to forbid nothing."""

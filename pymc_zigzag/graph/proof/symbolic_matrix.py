@@ -19,8 +19,10 @@ from pymc_zigzag.sweep.algebra.long_arrays import (
     counting,
     even,
     is_counting,
+    is_even,
     pick,
     positions,
+    product,
 )
 
 MAX_ENTRIES = 40_000_000  # working on one takes about 100 bytes
@@ -60,7 +62,8 @@ class Matrix:
         """From entries in any order; repeated ones add up. By default they are all 1."""
         values = Values.numbers(even(1.0, rows.size)) if values is None else values
         if is_counting(rows):
-            return cls(height, rows, columns, values).keep(values.scale != 0)
+            whole = cls(height, rows, columns, values)
+            return whole if is_even(values.scale) and values.scale[0] else whole.keep(values.scale != 0)
         width = int(columns.max(initial=0)) + 1
         keys, values = values.totals(
             rows.astype(np.int64) * width + columns if height > 1 else columns.astype(np.int64, copy=False)
@@ -152,10 +155,12 @@ class Matrix:
         return Matrix(self.height, pick(self.rows, index), pick(self.columns, index), self.values[index])
 
     def times(self, factor: float) -> "Matrix":
-        return Matrix(self.height, self.rows, self.columns, self.values.rescaled(self.values.scale * factor))
+        return Matrix(self.height, self.rows, self.columns, self.values.rescaled(product(self.values.scale, factor)))
 
     def scaled(self, factors: Values) -> "Matrix":
         """Each row times its factor."""
+        if is_even(factors.scale) and factors.scale[0] == 1 and factors.is_numeric:
+            return self
         kept = self.keep(pick(factors.scale, self.rows) != 0)
         return Matrix(self.height, kept.rows, kept.columns, kept.values * factors[kept.rows])
 
@@ -196,8 +201,8 @@ def _numeric_product(left: Matrix, right: Matrix, products: int) -> Matrix:
     require_fits(min(products, int(np.count_nonzero(left.counts) * np.count_nonzero(np.bincount(right.columns)))))
     a = scipy.sparse.csr_array((left.values.scale, (left.rows, left.columns)), (left.height, right.height))
     b = scipy.sparse.csr_array((right.values.scale, (right.rows, right.columns)), (right.height, width))
-    product = (a @ b).tocoo()
-    return Matrix.of(left.height, product.row, product.col, _common_atom(left, right, product.data))
+    result = (a @ b).tocoo()
+    return Matrix.of(left.height, result.row, result.col, _common_atom(left, right, result.data))
 
 
 def components(size: int, first: np.ndarray, second: np.ndarray) -> tuple[int, np.ndarray]:
@@ -237,8 +242,8 @@ def _dense_product(left: Matrix, right: Matrix, products: int) -> Matrix | None:
         values = _common_atom(left, right, (scale_a @ scale_b)[part % distinct, i, j])
     else:
         batch = (distinct,) * (distinct > 1)
-        product = pt.matmul(a.tensor().reshape((*batch, m, k)), b.tensor().reshape((*batch, k, n)))
-        values = Values.symbols(product.ravel(), filled.size)[(part % distinct * m + i) * n + j]
+        result = pt.matmul(a.tensor().reshape((*batch, m, k)), b.tensor().reshape((*batch, k, n)))
+        values = Values.symbols(result.ravel(), filled.size)[(part % distinct * m + i) * n + j]
     row_at = np.zeros((count, m), int)
     column_at = np.zeros((count, n), int)
     row_at[parts[0], rank[0]] = rows

@@ -66,6 +66,7 @@ class Facts:
     def __init__(self, start: dict[Variable, np.ndarray]) -> None:
         self.start = start
         self.pinned: set[Variable] = set()  # data whose values have set a shape
+        self.only_walls: dict[tuple, list] = {}  # what proofs have found of the terms that are nothing else
         self._values = dict(start)
         self._long: list[Variable] = []  # those of the values that will be forgotten, the oldest first
         self._kept: list[Variable] = []
@@ -114,6 +115,7 @@ class Facts:
         self._kept += long
 
     def forget_long_values(self) -> None:
+        self.only_walls.clear()
         for remembered in self._long, self._kept:
             while remembered:
                 self._forget(remembered.pop())

@@ -26,6 +26,7 @@ def garbage_kept_young() -> Iterator[None]:
     try:
         yield
     finally:
+        gc.collect(0)
         if was_enabled:
             gc.enable()
 

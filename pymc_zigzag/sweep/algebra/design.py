@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_zigzag.sweep.algebra.labels import firsts, is_sorted, label, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import compact, pick
+from pymc_zigzag.sweep.algebra.long_arrays import compact, pick, plus
 from pymc_zigzag.sweep.algebra.recorder import Recorder
 
 SHORTEST_BLOCK = 64  # rows; shorter ones are written out
@@ -112,15 +112,16 @@ class Design:
 
     def parted(self, edges: np.ndarray) -> Iterator["Design"]:
         """The rows from each edge to the next, one part at a time."""
-        part = np.repeat(np.arange(edges.size - 1, dtype=np.uint8), np.diff(edges))[self.entries.rows]
-        for number, ends in enumerate(pairwise(edges)):
+        entries = self.entries[order_of(self.entries.rows)] if edges.size > 2 else self.entries
+        cuts = np.searchsorted(entries.rows, edges) if edges.size > 2 else [0, len(entries)]
+        for ends, own in zip(pairwise(edges), pairwise(cuts), strict=True):
             blocks = (block.part(slice(*np.searchsorted(block.rows, ends))) for block in self.blocks)
-            yield Design(self.entries[part == number], [block for block in blocks if block.rows.size])
+            yield Design(entries[slice(*own)], [block for block in blocks if block.rows.size])
 
     def shifted(self, rows: int) -> "Design":
         """With so much added to the number of each row."""
-        blocks = [block._replace(rows=block.rows + rows) for block in self.blocks]
-        return Design(self.entries.at(rows=self.entries.rows + rows), blocks) if rows else self
+        blocks = [block._replace(rows=plus(block.rows, rows)) for block in self.blocks]
+        return Design(self.entries.at(rows=plus(self.entries.rows, rows)), blocks) if rows else self
 
     def split(self, labels_of: Callable[[np.ndarray], np.ndarray]) -> "Design":
         """The same matrix, with the rows of each block of one label."""
@@ -128,9 +129,11 @@ class Design:
         written = [self.entries]
         blocks: list[DesignBlock] = []
         for block in self.blocks:
-            block = reorderer.sorted(block, labels_of(block.rows))
-            edges = np.flatnonzero(np.diff(labels_of(block.rows))) + 1
-            edges = np.r_[0, edges, block.rows.size]
+            labels = labels_of(block.rows)
+            if not is_sorted(labels):
+                block = reorderer.sorted(block, labels)
+                labels = labels_of(block.rows)
+            edges = np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [labels.size]])
             is_long = np.diff(edges) >= SHORTEST_BLOCK
             blocks += map(block.part, map(slice, edges[:-1][is_long], edges[1:][is_long]))
             if not is_long.all():
@@ -139,7 +142,16 @@ class Design:
 
     def in_runs(self, labels_of: Callable[[np.ndarray], np.ndarray] = np.zeros_like) -> "Design":
         """As `split`, with adjacent rows in each block too. The labels may not fall from one row to the next."""
-        return self.split(lambda rows: labels_of(rows) + rows - np.arange(rows.size))
+
+        def keys(rows: np.ndarray) -> np.ndarray:
+            return labels_of(rows) + rows - np.arange(rows.size)
+
+        def is_one_run(rows: np.ndarray) -> bool:
+            first, last = labels_of(rows[[0, -1]])
+            return first == last and rows[-1] - rows[0] + 1 == rows.size >= SHORTEST_BLOCK
+
+        others = Design(self.entries, [block for block in self.blocks if not is_one_run(block.rows)]).split(keys)
+        return Design(others.entries, [*others.blocks, *(block for block in self.blocks if is_one_run(block.rows))])
 
     def outline(self, labels: np.ndarray | None = None) -> Linear:
         """Which columns and registers meet in rows of each label: a block keeps only its first row of each."""

@@ -24,8 +24,8 @@ def order_of(keys: np.ndarray) -> np.ndarray:
     if span <= np.iinfo(np.uint16).max:
         return np.argsort((keys - low).astype(np.uint16), kind="stable")  # by radix
     if span <= _TABLE_PER_ENTRY * keys.size:
-        table = numbering(keys - low, span)
-        if (order := table[table >= 0]).size == keys.size:
+        table = numbering(keys - low if low else keys, span)
+        if (order := table if span == keys.size and table.min() >= 0 else table[table >= 0]).size == keys.size:
             return order
     return np.argsort(keys, kind="stable")
 

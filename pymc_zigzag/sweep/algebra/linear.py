@@ -46,8 +46,8 @@ class Linear:
     def __len__(self) -> int:
         return self.rows.size
 
-    def __getitem__(self, entries: np.ndarray) -> "Linear":
-        index = positions(entries, len(self))
+    def __getitem__(self, entries: np.ndarray | slice) -> "Linear":
+        index = entries if isinstance(entries, slice) else positions(entries, len(self))
         return Linear(*(pick(field, index) for field in vars(self).values()))
 
     def at(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Linear":
@@ -56,9 +56,9 @@ class Linear:
             self, rows=self.rows if rows is None else rows, columns=self.columns if columns is None else columns
         )
 
-    def times(self, numbers: ArrayLike) -> "Linear":
+    def times(self, numbers: np.ndarray | float) -> "Linear":
         """Each entry times a number."""
-        return replace(self, numbers=self.numbers * numbers)
+        return replace(self, numbers=product(self.numbers, numbers))
 
     def summed(self) -> "Linear":
         """With one entry for each place and register."""

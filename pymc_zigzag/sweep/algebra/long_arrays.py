@@ -64,16 +64,25 @@ def positions(index: np.ndarray, size: int) -> np.ndarray | slice:
     """A mask or an index, in the form that is fastest for several vectors of this size."""
     if size < LONG:
         return index
-    if index.dtype == bool:
-        index = counting(size) if index.all() else np.flatnonzero(index)
-    index = compact(index)
-    return slice(index[0], index[-1] + 1) if is_counting(index) and 2 * index.size > size else index
+    if index.dtype != bool:
+        index = compact(index)
+        return slice(index[0], index[-1] + 1) if is_counting(index) and 2 * index.size >= size else index
+    first = index.argmax()
+    count = np.count_nonzero(index)
+    # A view of a small part would keep the whole in memory.
+    return (
+        slice(first, first + count)
+        if 2 * count >= size and index[first : first + count].all()
+        else np.flatnonzero(index)
+    )
 
 
 def pick(vector: np.ndarray, index: np.ndarray | slice) -> np.ndarray:
     """`vector[index]`, which may be a view."""
     if isinstance(index, slice) or index.dtype == bool or index.size < LONG:
         return vector[index]
+    if is_counting(index) and index.size == vector.size and not index[0]:
+        return vector
     if is_even(vector) or is_even(index):
         return np.broadcast_to(vector[index[0]], index.size)
     return vector[index]
@@ -90,6 +99,14 @@ def concatenated(vectors: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate(filled)
 
 
-def product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def product(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
     """Entry by entry."""
-    return np.broadcast_to(a[0] * b[0], a.size) if is_even(a) and is_even(b) else a * b
+    if is_even(a) and is_even(factors := np.broadcast_to(b, a.shape)):
+        return np.broadcast_to(a[0] * factors[0], a.size)
+    return a * b
+
+
+def plus(vector: np.ndarray, amount: int) -> np.ndarray:
+    if is_counting(vector):
+        return counting(vector.size, vector[0] + amount)
+    return vector + amount if amount else vector

@@ -146,7 +146,7 @@ class Recorder:
             a, b = np.minimum(a, b), np.maximum(a, b)
         if operation == MULTIPLY and (a == ONE).all():
             return np.array(b)
-        keys, inverse = _distinct_pairs(a.ravel(), b.ravel())
+        keys, inverse = _distinct_pairs(a.reshape(-1), b.reshape(-1))
         x, y = np.divmod(keys, _MOST_REGISTERS)
         results = self._simplified(operation, x, y)
         wanted = np.flatnonzero(results < 0)

@@ -13,9 +13,9 @@ from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, shift
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, load, store, total
 from pymc_zigzag.jit.vectors import add_scaled, inner_product, last_lanes
 from pymc_zigzag.sweep.algebra.design import Design, DesignBlock
-from pymc_zigzag.sweep.algebra.labels import distinct, label, order_of, ranks
+from pymc_zigzag.sweep.algebra.labels import distinct, firsts, label, order_of, ranks
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import counting, even, is_even, pick
+from pymc_zigzag.sweep.algebra.long_arrays import counting, even, is_counting, is_even, pick
 from pymc_zigzag.sweep.algebra.recorder import ONE, Registers, joined
 
 # An even run has one number for all its entries. A panel is a column, and the next three span the same rows.
@@ -80,7 +80,7 @@ class Weights:
         wanted = distinct(registers)
         self.registers = np.append(self.registers, wanted[~np.isin(wanted, self.registers)])
         order = np.argsort(self.registers)
-        return order[np.searchsorted(self.registers, wanted, sorter=order)][label(registers)]
+        return order[np.searchsorted(self.registers, wanted, sorter=order)].take(label(registers))
 
     def append(self, registers: Registers) -> int:
         """Give these places side by side, whether or not they have some already. Return the first."""
@@ -108,9 +108,15 @@ class _Cutter:
     """`left` holds the entries in no run yet. Loose ones have a negative weight, by their rank at one place."""
 
     def __init__(self, linear: Linear, matrices: np.ndarray, weights: Weights, gap: int) -> None:
-        self.left = linear
-        self.matrices = matrices
         self.gap = gap
+        self.runs: list[_Run] = []
+        self.numbers = [np.zeros(0)]
+        self.stored = 0
+        self.shared: dict[Hashable, int] = {}
+        for kind in DIAGONAL, COLUMN:
+            linear, matrices = self._cut_as_they_stand(linear, matrices, weights, kind)
+        self.whole = self.left = linear
+        self.matrices = matrices
         self.weights = weights.places(linear.registers)
         self.own_weights = self.weights.copy()
         self.entries = counting(len(linear))
@@ -119,11 +125,38 @@ class _Cutter:
         self.is_loose &= self.is_loose.sum() >= _FEWEST_LOOSE
         loose = linear[self.is_loose]
         self.weights[self.is_loose] = -1 - ranks(label(matrices[self.is_loose], loose.rows, loose.columns))
-        self.runs: list[_Run] = []
-        self.numbers = [np.zeros(0)]
-        self.stored = 0
         self.fullest = dict.fromkeys((COLUMN, DIAGONAL, ROW), len(linear))  # no line of that kind has more entries
-        self.shared: dict[Hashable, int] = {}
+
+    def _cut_as_they_stand(
+        self, linear: Linear, matrices: np.ndarray, weights: Weights, kind: int
+    ) -> tuple[Linear, np.ndarray]:
+        """Take out the long runs whose entries follow each other already, which needs no sort. Return the others."""
+        if len(linear) < _PRESORTED:
+            return linear, matrices
+        breaks = np.zeros(len(linear) - 1, bool)
+        for vector, step in (linear.rows, 1), (linear.columns, kind == DIAGONAL), (linear.registers, 0), (matrices, 0):
+            breaks |= np.diff(vector[:2] if is_even(vector) or is_counting(vector) else vector) != step
+            if breaks.all():
+                return linear, matrices
+        edges = np.r_[0, np.flatnonzero(breaks) + 1, len(linear)]
+        is_long = np.diff(edges) >= _PRESORTED
+        if not is_long.any():
+            return linear, matrices
+        heads = edges[:-1][is_long]
+        for head, end, weight in zip(heads, edges[1:][is_long], weights.places(linear.registers[heads]), strict=True):
+            run = _Run(matrices[head], kind, linear.rows[head], linear.columns[head], end - head, weight, 0)
+            self._add_run(run, linear.numbers[head:end])
+        left = np.flatnonzero(np.repeat(~is_long, np.diff(edges)))
+        return linear[left], pick(matrices, left)
+
+    def _add_run(self, run: _Run, numbers: np.ndarray) -> int:
+        """Store its numbers, and return where."""
+        is_fixed = run.weight >= 0
+        if is_fixed and run.kind == DIAGONAL and (is_even(numbers) or (numbers == numbers[0]).all()):
+            run = run._replace(kind=EVEN_DIAGONAL)
+            numbers = numbers[:1]
+        self.runs.append(run._replace(offset=self._store(numbers, is_fixed)))
+        return self.runs[-1].offset
 
     def _keep(self, entries: np.ndarray) -> None:
         self.left = self.left[entries]
@@ -149,9 +182,11 @@ class _Cutter:
                 self.shared[key] = self._store(block.covariates[covariate] * number, may_share=False)
             self.runs.append(_Run(0, COLUMN, block.rows[0], column, block.rows.size, place, self.shared[key]))
 
-    def _families(self) -> np.ndarray:
-        """A label for each entry, shared by those of one matrix and one weight."""
-        return self.matrices * (np.ptp(np.append(self.weights, 0)) + 1) + self.weights - self.weights.min(initial=0)
+    def _has_no_neighbours(self, line: np.ndarray) -> bool:
+        """Whether it is seen without a sort that no two entries of a line are near, as in a permutation."""
+        rows = self.left.rows
+        is_one_a_row = is_counting(rows) or (rows[1:] > rows[:-1]).all()
+        return bool(is_one_a_row) and not any((line[step:] == line[:-step]).any() for step in range(1, self.gap + 1))
 
     def cut(self, kind: int, least: int) -> None:
         """Take out the runs of one direction that have at least so many entries."""
@@ -159,6 +194,9 @@ class _Cutter:
         if min(len(left), self.fullest[kind] * self.gap) < least:
             return
         line = {COLUMN: left.columns, DIAGONAL: left.columns - left.rows, ROW: left.rows}[kind]
+        if len(left) >= _PRESORTED and self._has_no_neighbours(line):
+            self.fullest[kind] = 0
+            return
         line = label(self.matrices, self.weights, line)
         counts = np.bincount(line)
         self.fullest[kind] = counts.max()
@@ -169,20 +207,8 @@ class _Cutter:
         within = order_of(line[order] * (np.ptp(along) + 1) + (along - along.min()))
         order = order[within]
         along = along[within]
-        self._take(kind, least, order, along, (np.diff(line[order]) != 0) | (np.diff(along) > self.gap))
-
-    def cut_as_they_stand(self) -> None:
-        """Take out the long runs down the rows whose entries follow each other already. That needs no sort."""
-        for kind, step in (DIAGONAL, 1), (COLUMN, 0):
-            left = self.left
-            if len(left) >= _PRESORTED:
-                breaks = (np.diff(left.rows) != 1) | (np.diff(left.columns) != step) | (np.diff(self.weights) != 0)
-                self._take(kind, _PRESORTED, counting(len(left)), left.rows, breaks | (np.diff(self.matrices) != 0))
-
-    def _take(self, kind: int, least: int, order: np.ndarray, along: np.ndarray, breaks: np.ndarray) -> None:
-        """For some entries in this `order`, at these places along their lines, with a new run after each break."""
-        left = self.left
-        edges = np.concatenate([[0], np.flatnonzero(breaks) + 1, [order.size]])
+        breaks = np.flatnonzero((np.diff(line[order]) != 0) | (np.diff(along) > self.gap)) + 1
+        edges = np.concatenate([[0], breaks, [order.size]])
         long = along[edges[1:] - 1] - along[edges[:-1]] + 1 >= least
         if not long.any():
             return
@@ -193,34 +219,22 @@ class _Cutter:
             places = along[first:last] - along[first]
             numbers = np.bincount(places, left.numbers[entries])
             head = entries[0]
-            is_fixed = self.weights[head] >= 0
-            is_level = is_fixed and kind == DIAGONAL and (numbers == numbers[0]).all()
-            offset = self._store(numbers[:1].copy() if is_level else numbers, is_fixed)
-            if not is_fixed:
-                self.offsets[self.entries[entries]] = offset + places
-            self.runs.append(
-                _Run(
-                    matrix=self.matrices[head],
-                    kind=EVEN_DIAGONAL if is_level else kind,
-                    row=left.rows[head],
-                    column=left.columns[head],
-                    length=numbers.size,
-                    weight=self.weights[head],
-                    offset=offset,
-                )
+            run = _Run(
+                self.matrices[head], kind, left.rows[head], left.columns[head], numbers.size, self.weights[head], 0
             )
+            self.offsets[self.entries[entries]] = self._add_run(run, numbers) + places
         self._keep(np.flatnonzero(is_left))
 
     def finish(self, count: int) -> SparseRuns:
         """What is left is scattered."""
-        self._keep(order_of(label(self._families(), self.left.rows)))
+        self._keep(order_of(label(self.matrices, self.weights, self.left.rows)))
         size = len(self.left)
         self.offsets[self.entries] = self.stored + np.arange(size)
-        heads = np.flatnonzero(np.diff(self._families(), prepend=-1))
+        heads = firsts(label(self.matrices, self.weights))
         is_one_number = is_even(self.left.numbers) and not self.is_loose.any()
         own = self.left.numbers[: 1 if is_one_number else size]
         scattered = _Run(
-            matrix=self.matrices[heads],
+            matrix=np.array(self.matrices[heads]),
             kind=np.full(heads.size, EVEN_SCATTERED if is_one_number else SCATTERED),
             row=heads,
             column=heads + size,
@@ -257,9 +271,7 @@ def cut_runs(
     With a `gap` of 1, no zero is multiplied but those among a block's covariates.
     """
     design = matrix.in_runs() if isinstance(matrix, Design) else Design(matrix)
-    linear = design.entries
-    cutter = _Cutter(linear, even(0, len(linear)) if matrices is None else matrices, weights, gap)
-    cutter.cut_as_they_stand()
+    cutter = _Cutter(design.entries, even(0, len(design.entries)) if matrices is None else matrices, weights, gap)
     for least in _LENGTHS:
         for kind in (COLUMN, DIAGONAL, ROW):
             cutter.cut(kind, least)
@@ -270,6 +282,7 @@ def cut_runs(
             cutter.add_block(block, own)
     runs = cutter.finish(count)
     if (chosen := np.flatnonzero(cutter.is_loose)).size:
+        linear = cutter.whole
         chosen = chosen[np.argsort(cutter.offsets[chosen])]
         indices = cutter.offsets, cutter.own_weights, linear.rows, linear.columns
         offsets, own, rows, columns = (array[chosen].astype(np.int32) for array in indices)

@@ -1,5 +1,6 @@
 """Orders the coordinates and the residuals so that the sweep's products fall into long runs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label, numbering, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import pick
+from pymc_zigzag.sweep.algebra.long_arrays import is_counting, pick
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Registers
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable, Structure
 
@@ -55,6 +56,7 @@ class Layout:
         self._tiles: list[np.ndarray] = [np.zeros(0, int)]  # by segment; 0 in a table that is too short for them
         self._links: list[PrecisionLinks] = [PrecisionLinks(*np.zeros((3, 0), np.int64))]
         whole = Design.join([table.residuals.moved(self._add_table(table, carry, batch)) for table in structure.tables])
+        whole = Design(whole.entries[order_of(whole.entries.rows)], whole.blocks)
         self.lengths = np.concatenate(self._lengths)  # of the segments
         self.starts = np.append(0, np.cumsum(self.lengths))
         self.links = PrecisionLinks(*map(np.concatenate, zip(*self._links, strict=True)))
@@ -70,8 +72,7 @@ class Layout:
         self.place = numbering(order, structure.size)
         self.batch_starts = np.cumsum(np.bincount(turn))  # in u, and the end of the last
         self.batch_tiles = tile[order[self.batch_starts[:-1]]]
-        slopes = whole.renumbered(self.place)
-        self.slopes = Design(slopes.entries[order_of(slopes.entries.rows)], slopes.blocks)
+        self.slopes = whole.renumbered(self.place)
 
     def segment_of(self, rows: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.starts, rows, "right") - 1
@@ -81,6 +82,9 @@ class Layout:
 
     def placed(self, linear: Linear) -> Linear:
         """A matrix from coordinates to coordinates, in the order of u."""
+        if is_counting(linear.rows) and is_counting(linear.columns) and len(linear) == self.place.size:
+            order = numbering(self.place, self.place.size)  # a diagonal stays one
+            return replace(linear, registers=pick(linear.registers, order), numbers=pick(linear.numbers, order))
         moved = linear.at(rows=pick(self.place, linear.rows), columns=pick(self.place, linear.columns))
         return moved[order_of(moved.rows)]
 

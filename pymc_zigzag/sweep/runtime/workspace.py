@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -159,16 +160,22 @@ class Workspace:
             last[:] = point
         self.run(self.reading)
         last[0] = np.nan  # an interrupted draw leaves no point of ours
-        if is_ours:
-            return
+        if not is_ours and self._bring_inside():
+            self.shared.u[UNIT] = 1
+            self.run(self.renewal)
+
+    def _bring_inside(self) -> bool:
+        """Return whether u was outside. Bounds alone are mended a stretch at a time, which needs little memory."""
         size = self.structure.size
         limits = self.structure.constraints.limits
-        region = Region(self.shared.lower[:size], self.shared.upper[:size], self._faces, limits)
-        u = self.shared.u[:size]
-        if rows_outside(region, u, 1, strictly=True).any():
-            u[:] = put_inside(region, u, projected_inside(region, u), 1 if limits.size else size)
-            u[UNIT] = 1
-            self.run(self.renewal)
+        was_outside = False
+        for first, end in [(0, size)] if limits.size else pairwise(share_edges(size)):
+            u, lower, upper = (vector[first:end] for vector in (self.shared.u, self.shared.lower, self.shared.upper))
+            region = Region(lower, upper, self._faces, limits) if limits.size else Region.box(lower, upper)
+            if rows_outside(region, u, 1, strictly=True).any():
+                was_outside = True
+                u[:] = put_inside(region, u, projected_inside(region, u), 1 if limits.size else u.size)
+        return was_outside
 
     def written(self) -> tuple[np.ndarray, float]:
         """After `writing`: the point, and its log density in PyMC's space."""

@@ -140,7 +140,7 @@ def _draws(
     first, end = starts[0], starts[-1]
     sizes = np.diff(starts)
     batch = np.repeat(np.arange(sizes.size), sizes)
-    diagonal = diagonal[np.arange(*np.searchsorted(diagonal.rows, [first, end]))]
+    diagonal = diagonal[slice(*np.searchsorted(diagonal.rows, [first, end]))]
     own = batch[diagonal.rows - first]
     curvatures = cut_runs(diagonal.at(rows=diagonal.rows - starts[own]), workspace.weights, own, sizes.size)
     slopes, cost = workspace.in_batches(workspace.slopes_in(np.arange(first, end)).written_out(), starts - first)

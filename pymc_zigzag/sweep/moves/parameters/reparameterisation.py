@@ -228,7 +228,7 @@ def reparameterise(structure: Structure, stretchable: np.ndarray, is_forced: boo
     everything = counting(structure.size)
 
     logs = exponents.row_sums(structure.size, recorder)
-    scaled = Linear.of(everything[~is_cell], everything[~is_cell], recorder.apply(operations.EXP, logs)[~is_cell])
+    scaled = Linear.of(everything, everything, recorder.apply(operations.EXP, logs))[~is_cell]
     carry = Linear.join([scaled, widths.at(columns=widths.rows), starts, means.compose(scaled, recorder)])
     # That matrix is triangular, so its determinant is the product of its diagonal.
     logs[is_cell] = recorder.apply(operations.LOG, widths.row_sums(structure.size, recorder)[is_cell])
