@@ -19,7 +19,7 @@ AS_IF_LONG = {
     "graph.proof.predictors._ROWS_PER_COVARIATE": 1,
     "sweep.algebra.design.SHORTEST_BLOCK": 2,
     "sweep.algebra.long_arrays.LONG": 4,
-    "sweep.algebra.sparse_runs._PRESORTED": 8,
+    "sweep.algebra.cutting._PRESORTED": 8,
     "sweep.moves.collapsed.density._DERIVATIVES_PER_RESIDUAL": np.inf,
     "sweep.runtime.thread_pool._LEAST_SHARE": 4,
 }

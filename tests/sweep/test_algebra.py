@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from pymc_zigzag.jit.compiler import _OPTIONS, _EntryCompiler, raw
 from pymc_zigzag.sweep.algebra import cholesky
+from pymc_zigzag.sweep.algebra.cutting import cut_runs
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.sparse_runs import SCATTERED, Weights, add_product, cut_runs
+from pymc_zigzag.sweep.algebra.sparse_runs import SCATTERED, Weights, add_product
 from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 
 compiled = numba.njit(pipeline_class=_EntryCompiler, **_OPTIONS)

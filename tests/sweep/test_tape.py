@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 from pymc_zigzag.jit.calls import CallSequence
 from pymc_zigzag.jit.simd import aligned_zeros
 from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.cutting import cut_runs
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.operations import NUMPY
 from pymc_zigzag.sweep.algebra.products import adjoints_of_product, product
 from pymc_zigzag.sweep.algebra.recorder import Recorder
-from pymc_zigzag.sweep.algebra.sparse_runs import PANEL, Weights, cut_runs
+from pymc_zigzag.sweep.algebra.sparse_runs import PANEL, Weights
 from pymc_zigzag.sweep.tape.matrices import CholeskyRoutine, ProductRoutine, SolveRoutine
 from pymc_zigzag.sweep.tape.program import Tape
 

@@ -10,9 +10,9 @@ import pytensor.tensor as pt
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_zigzag.graph.proof.symbolic_vector import Values, ranges
+from pymc_zigzag.graph.proof.symbolic_vector import Values
 from pymc_zigzag.sweep.algebra import long_arrays
-from pymc_zigzag.sweep.algebra.labels import ranks
+from pymc_zigzag.sweep.algebra.labels import ranges, ranks
 from pymc_zigzag.sweep.algebra.long_arrays import (
     compact,
     concatenated,

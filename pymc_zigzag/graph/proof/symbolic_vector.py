@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_zigzag.graph.tensors.ops import real, take
 from pymc_zigzag.sweep.algebra import long_arrays
-from pymc_zigzag.sweep.algebra.labels import hashes, order_of
+from pymc_zigzag.sweep.algebra.labels import hashes, order_of, ranges
 from pymc_zigzag.sweep.algebra.long_arrays import (
     compact,
     concatenated,
@@ -178,11 +178,6 @@ class Values:
         else:
             source = take(real(np.zeros(lengths.size)), np.repeat(np.arange(lengths.size), lengths)).inc(terms)
         return Values(np.ones(atom.size), atom, source, lengths.size)
-
-
-def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The ranges from each start, one after another."""
-    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + counting(lengths.sum())
 
 
 def _changes(array: np.ndarray) -> np.ndarray:

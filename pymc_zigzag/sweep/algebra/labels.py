@@ -104,6 +104,11 @@ def numbering(chosen: np.ndarray, size: int) -> np.ndarray:
     return numbers
 
 
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges from each start, one after another."""
+    return np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + counting(lengths.sum())
+
+
 def ranks(labels: np.ndarray) -> np.ndarray:
     """For each label, how many equal ones stand before it."""
     order = order_of(labels)
@@ -135,10 +140,10 @@ def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def hashes(*keys: np.ndarray) -> np.ndarray:
-    """A word for each combination of some 64-bit keys, mixed with the multipliers of SplitMix64."""
+    """A word for each combination of some keys, mixed with the multipliers of SplitMix64."""
     words = np.zeros(keys[0].size, np.uint64)
     for key in keys:
-        words += key.view(np.uint64)
+        words += key.astype(float if key.dtype.kind == "f" else np.int64, copy=False).view(np.uint64)
         words += np.uint64(1)
         for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9):
             words ^= words >> np.uint64(31)

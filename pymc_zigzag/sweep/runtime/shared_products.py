@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_zigzag.jit.calls import Call
+from pymc_zigzag.sweep.algebra.cutting import WIDEST_GAP, cut_runs
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.products import product
-from pymc_zigzag.sweep.algebra.sparse_runs import WIDEST_GAP, Weights, cut_runs
+from pymc_zigzag.sweep.algebra.sparse_runs import Weights
 from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool, share_edges
 
 

@@ -9,12 +9,13 @@ import numpy as np
 
 from pymc_zigzag.jit.calls import Call, CallSequence
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros
+from pymc_zigzag.sweep.algebra.cutting import cut_runs
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.labels import distinct, numbering, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.long_arrays import even
 from pymc_zigzag.sweep.algebra.recorder import Registers, joined
-from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights, cut_runs, run_cost
+from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights, run_cost
 from pymc_zigzag.sweep.runtime.layout import Layout
 from pymc_zigzag.sweep.runtime.points import Points
 from pymc_zigzag.sweep.runtime.shared_products import SharedProducts

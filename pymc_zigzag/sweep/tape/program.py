@@ -8,10 +8,11 @@ import numpy as np
 
 from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, padded
+from pymc_zigzag.sweep.algebra.cutting import cut_runs
 from pymc_zigzag.sweep.algebra.operations import EQUAL, INPUT, LESS, LINEAR, MULTIPLY, RoutineBuffers
 from pymc_zigzag.sweep.algebra.products import product
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
-from pymc_zigzag.sweep.algebra.sparse_runs import Weights, cut_runs, run_cost
+from pymc_zigzag.sweep.algebra.sparse_runs import Weights, run_cost
 from pymc_zigzag.sweep.tape import scalar, vector
 from pymc_zigzag.sweep.tape.scalar import Credits, ScalarStages, Transfer
 from pymc_zigzag.sweep.tape.schedule import Stage, schedule

@@ -12,12 +12,13 @@ from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, padded
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.jit.vectors import clear
 from pymc_zigzag.sweep.algebra import operations
+from pymc_zigzag.sweep.algebra.cutting import cut_runs
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.labels import tally
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.products import adjoints_of_product, product
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
-from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights, cut_runs
+from pymc_zigzag.sweep.algebra.sparse_runs import LANE_COST, SparseRuns, Weights
 from pymc_zigzag.sweep.moves.collapsed import ghk
 from pymc_zigzag.sweep.moves.collapsed.energy import HeldTable, subtract_energy
 from pymc_zigzag.sweep.moves.collapsed.ghk import GHKTable, LatentPlaces

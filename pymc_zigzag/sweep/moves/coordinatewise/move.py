@@ -16,10 +16,11 @@ import scipy.sparse
 from pymc_zigzag.jit.calls import Call
 from pymc_zigzag.jit.normal import REDRAW_SCRATCH
 from pymc_zigzag.jit.simd import WIDTH, aligned_zeros
+from pymc_zigzag.sweep.algebra.cutting import WIDEST_GAP, cut_runs
 from pymc_zigzag.sweep.algebra.labels import distinct, firsts, label, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
 from pymc_zigzag.sweep.algebra.recorder import ONE, joined
-from pymc_zigzag.sweep.algebra.sparse_runs import WIDEST_GAP, cut_runs, run_cost
+from pymc_zigzag.sweep.algebra.sparse_runs import run_cost
 from pymc_zigzag.sweep.moves.coordinatewise.colouring import colour
 from pymc_zigzag.sweep.moves.coordinatewise.kernel import CoordinatewiseRecord, FaceEntries, draw_coordinatewise
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability
