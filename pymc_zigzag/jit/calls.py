@@ -3,7 +3,7 @@
 The loop calls them by address. So each kernel is compiled and cached on its own, and only if some plan uses it.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numba
@@ -20,7 +20,7 @@ from pymc_zigzag.jit.compiler import Buffer, Intrinsic, check_signals, entry, in
 from pymc_zigzag.jit.notice import announce_compilation
 
 _WEIGHTS = types.CPointer(types.float64)
-_record_types: dict[Hashable, types.Type] = {}
+_record_types: dict[tuple, types.Type] = {}
 
 
 def _layout(value: object) -> np.dtype:
@@ -39,10 +39,10 @@ def _contents(value: object) -> object:
     return value
 
 
-def _kinds(value: object) -> Hashable:
+def _kinds(value: object) -> tuple:
     if isinstance(value, tuple):
         return type(value), *map(_kinds, value)
-    return (value.dtype,) if isinstance(value, np.ndarray) else type(value)
+    return (type(value), getattr(value, "dtype", None))
 
 
 def _record_type(record: NamedTuple) -> types.Type:

@@ -109,7 +109,7 @@ def load(_: Context, pointer: types.CPointer, offset: types.Integer) -> Intrinsi
     """pointer[offset : offset + 8], or sixteen singles."""
     kind = _SINGLES if pointer.dtype == types.float32 else LANES
     return kind(pointer, types.intp), lambda c, builder, s, args: builder.load(
-        _address(builder, *args, kind.vector), align=kind.number.bitwidth // 8, typ=kind.vector
+        _address(builder, args[0], args[1], kind.vector), align=kind.number.bitwidth // 8, typ=kind.vector
     )
 
 
@@ -120,7 +120,7 @@ def store(_: Context, pointer: types.CPointer, offset: types.Integer, value: typ
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]) -> ir.Value:
         vector = ir.VectorType(context.get_value_type(pointer.dtype), args[2].type.count)
         stored = args[2] if args[2].type == vector else builder.fptrunc(args[2], vector)
-        builder.store(stored, _address(builder, *args[:2], vector), align=pointer.dtype.bitwidth // 8)
+        builder.store(stored, _address(builder, args[0], args[1], vector), align=pointer.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return types.none(pointer, types.intp, lanes_among(value)), generate

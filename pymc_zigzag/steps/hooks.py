@@ -1,15 +1,18 @@
 """What `pm.sample` does differently once this package is imported, for models with our distributions or steps.
 
-PyMC has no hook for a step that takes all variables, for the order of steps, for the start of a call, or for what its
-convergence check looks at. So three of the functions that `pm.sample` calls are wrapped here.
+PyMC has no hook for a step that takes all variables, for the order of steps, for the start of a call, for how a draw
+is recorded, or for what its convergence check looks at. So four functions that `pm.sample` calls are wrapped here.
 """
 
 import functools
 import logging
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
+import pytensor
+from pymc.backends.ndarray import NDArray
 from pymc.model import Model
 from pymc.sampling import mcmc
 from pymc.step_methods import NUTS
@@ -26,6 +29,8 @@ from pymc_zigzag.steps.compound import Steps, with_density
 from pymc_zigzag.steps.convergence import check_convergence, note_walled
 from pymc_zigzag.steps.exact import ZigzagNUTS
 from pymc_zigzag.steps.gibbs import ZigzagGibbs
+from pymc_zigzag.steps.recording import DrawRecorder
+from pymc_zigzag.sweep.errors import NoPlanError
 
 _log = logging.getLogger("pymc.zigzag")
 _GIGABYTE = 1e9
@@ -114,28 +119,58 @@ def _choosing(instantiate: Callable) -> Callable:
     return instantiate_steppers
 
 
-def _sizing(init_traces: Callable) -> Callable:
+def _warn_of_size(ours: list[ZigzagStep], options: dict[str, Any]) -> None:
+    sizes = {
+        options["model"].values_to_rvs[value].name: np.asarray(options["initial_point"][value.name]).nbytes
+        for step in ours
+        for value in step.vars
+    }
+    if (kept := options.get("trace_vars")) is not None:
+        sizes = {variable.name: sizes[variable.name] for variable in kept if variable.name in sizes}
+    gigabytes = sum(sizes.values()) * options["chains"] * options["expected_length"] / _GIGABYTE
+    if gigabytes >= 1:
+        _log.warning(
+            f"The trace will take {gigabytes:.1f} GB or more, most of it for {max(sizes, key=sizes.__getitem__)}. "
+            "`pm.sample(var_names=[...])` keeps only the variables that you name."
+        )
+
+
+def _own_traces(options: dict[str, Any]) -> list[NDArray]:
+    """PyMC's traces in memory, with our function for a draw. Raises `NoPlanError`."""
+    model = options["model"]
+    start = options["initial_point"]
+    kept = model.unobserved_value_vars if options.get("trace_vars") is None else options["trace_vars"]
+    record = DrawRecorder(model, kept, start)
+    traces = [NDArray(model=model, vars=kept, test_point=start, fn=record) for _ in range(options["chains"])]
+    for chain, trace in enumerate(traces):
+        trace.setup(options["expected_length"], chain, options["step"].stats_dtypes)
+    return traces
+
+
+def _tracing(init_traces: Callable) -> Callable:
     """Only this function of PyMC's sees the number of draws together with `var_names`."""
 
     @functools.wraps(init_traces)
-    def sized(**options: Any) -> object:
+    def with_our_steps(**options: Any) -> object:
         ours = [step for step in flatten_steps(options["step"]) if isinstance(step, ZigzagStep)]
-        sizes = {
-            options["model"].values_to_rvs[value].name: np.asarray(options["initial_point"][value.name]).nbytes
-            for step in ours
-            for value in step.vars
-        }
-        if (kept := options.get("trace_vars")) is not None:
-            sizes = {variable.name: sizes[variable.name] for variable in kept if variable.name in sizes}
-        gigabytes = sum(sizes.values()) * options["chains"] * options["expected_length"] / _GIGABYTE
-        if gigabytes >= 1:
-            _log.warning(
-                f"The trace will take {gigabytes:.1f} GB or more, most of it for {max(sizes, key=sizes.__getitem__)}. "
-                "`pm.sample(var_names=[...])` keeps only the variables that you name."
-            )
+        _warn_of_size(ours, options)
+        if ours and options["backend"] is None:
+            with suppress(NoPlanError):
+                return None, _own_traces(options)
         return init_traces(**options)
 
-    return sized
+    return with_our_steps
+
+
+def _starting(make_functions: Callable) -> Callable:
+    """The start is computed once for each chain. A loop in its graph, as in `LKJCorr`, would take seconds of C++."""
+
+    @functools.wraps(make_functions)
+    def make_initial_point_fns_per_chain(*, model: Model, **options: Any) -> list[Callable]:
+        with pytensor.config.change_flags(cxx="") if any(map(is_latent, model.free_RVs)) else nullcontext():
+            return make_functions(model=model, **options)
+
+    return make_initial_point_fns_per_chain
 
 
 def _checking(check: Callable) -> Callable:
@@ -148,5 +183,6 @@ def _checking(check: Callable) -> Callable:
 
 def install() -> None:
     mcmc.instantiate_steppers = _choosing(mcmc.instantiate_steppers)
-    mcmc.init_traces = _sizing(mcmc.init_traces)
+    mcmc.make_initial_point_fns_per_chain = _starting(mcmc.make_initial_point_fns_per_chain)
+    mcmc.init_traces = _tracing(mcmc.init_traces)
     mcmc.run_convergence_checks = _checking(mcmc.run_convergence_checks)

@@ -69,7 +69,7 @@ def log_masses_by_factors(factors: Factors, lower: np.ndarray, upper: np.ndarray
     stride = -(-size // SINGLE_WIDTH) * SINGLE_WIDTH
     loadings = np.zeros((2, stride))
     loadings[: len(factors.loadings), :size] = factors.loadings / factors.deviations
-    doubles = _Row(stride, *loadings, np.full(stride, -FAR), np.full(stride, FAR))
+    doubles = _Row(stride, loadings[0], loadings[1], np.full(stride, -FAR), np.full(stride, FAR))
     rough = _Row(stride, *(vector.clip(-_ENDLESS, _ENDLESS).astype(np.float32) for vector in doubles[1:]))
     result = np.empty(count)
     _each_row(lower, upper, 1 / factors.deviations, len(factors.loadings), doubles, rough, result)

@@ -1,5 +1,7 @@
 """Row likelihoods against one-dimensional quadrature, SciPy and the published Six Cities maximum."""
 
+from unittest import mock
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -11,7 +13,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_zigzag as zz
-from pymc_zigzag.likelihood import compute
+from pymc_zigzag.likelihood import compute, progress
 from pymc_zigzag.tilting.rectangle import log_box_mass
 
 LOADINGS = np.array([0.8, 0.7, -0.5])
@@ -157,3 +159,15 @@ def test_refusals(build, message):
     with pm.Model(), pytest.raises(ValueError, match=message):
         build()
         zz.compute_log_likelihood(posterior(beta=BETAS))
+
+
+def test_a_progress_bar_shows_only_when_the_work_is_long(monkeypatch):
+    bars = mock.Mock(wraps=progress.create_simple_progress)
+    monkeypatch.setattr(progress, "create_simple_progress", bars)
+    with pm.Model():
+        zz.MultivariateProbit("y", pm.Normal("beta") * X, COV, observed=X > 0)
+        for patience, progressbar, is_shown in (1e3, True, False), (0, False, False), (0, True, True):
+            monkeypatch.setattr(progress, "_PATIENCE", patience)
+            found = zz.compute_log_likelihood(posterior(beta=[0.3] * 4), progressbar=progressbar).log_likelihood["y"]
+            assert (found == found[0, 0]).all()
+            assert bars.called == is_shown

@@ -89,5 +89,5 @@ def test_without_a_free_variable_the_check_looks_at_what_was_kept():
 
 
 def test_the_trace_of_other_steps_is_checked_as_pymc_does(monkeypatch):
-    monkeypatch.setattr(convergence, "_entries_to_check", None)
+    monkeypatch.setattr(convergence, "_varying", None)
     assert "too small" in warnings_for(np.ones((4, 50, 2, 2)), statistic="accept")
