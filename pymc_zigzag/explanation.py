@@ -10,9 +10,13 @@ from pymc.model import Model, modelcontext
 
 from pymc_zigzag.graph import Block
 from pymc_zigzag.graph.blocks.search import Search
+from pymc_zigzag.graph.hidden.uncover import Uncovered, uncover
+from pymc_zigzag.graph.plan.reader import read_structure
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.gibbs import describe_plan
+from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.moves.protocol import MoveSummary
+from pymc_zigzag.sweep.plan import Plan
 
 _LABELS = ("size", "structure", "constraints", "given")
 _PLAN = "Plan of ZigzagGibbs"
@@ -54,9 +58,9 @@ class Explanation:
         ]
 
     def __repr__(self) -> str:
-        lines = [] if self.blocks else ["No block: no variable is Gaussian within linear constraints."]
-        if self.plan:
-            lines += [_PLAN, *map(_indented, self._moves()), "", _BLOCKS]
+        lines = [_PLAN, *map(_indented, self._moves()), "", _BLOCKS] if self.plan else []
+        if not self.blocks:
+            lines.append("No block: no variable is Gaussian within linear constraints.")
         for name, *cells in self._rows():
             lines += [f"Block {name}", *(f"  {label:<12} {cell}" for label, cell in zip(_LABELS, cells, strict=True))]
         for heading, sentences in self._sections():
@@ -110,6 +114,7 @@ def explain(model: Model | None = None) -> Explanation:
     try:
         search = Search(model)
         found = search.found
+        uncovered = uncover(search.terms)
     except (NotImplementedError, RuntimeError, TypeError, ValueError) as error:
         reason = f"was not examined, since PyMC cannot give the model's log density: {error}"
         return Explanation([], {rv.name: reason for rv in model.free_RVs}, [])
@@ -121,8 +126,21 @@ def explain(model: Model | None = None) -> Explanation:
         given = tuple(model.values_to_rvs[value].name for value in block.inputs)
         walls = _walls(block, found.terms.facts.start)
         blocks.append(BlockSummary(tuple(block.names), block.size, block.structure, walls, given))
-    plan = describe_plan(search) if found.blocks and not found.pinned else []
+    plan = [] if uncovered is None else _plan_with_hidden_latents(uncovered, notes)
+    if not plan and found.blocks and not found.pinned:
+        plan = describe_plan(search)
     return Explanation(blocks, left, notes, plan)
+
+
+def _plan_with_hidden_latents(uncovered: Uncovered, notes: list[str]) -> list[MoveSummary]:
+    """Empty if there is none. Either way, add to the `notes`."""
+    try:
+        plan = Plan(read_structure(Search(uncovered.terms)).structure).describe()
+    except NoPlanError as reason:
+        notes.append(f"The latents that the outcomes hide are of no use, since {reason}.")
+        return []
+    notes += uncovered.notes
+    return plan
 
 
 def _walls(block: Block, start: dict) -> str:

@@ -61,7 +61,7 @@ class Call:
     def __init__(self, kernel: Dispatcher, record: NamedTuple, cost: float = 0.0, *inner: "CallSequence") -> None:
         self.cost = cost
         self._inner = inner  # whose `linked` are in the record
-        self._kernel = kernel
+        self.kernel = kernel
         self._address: int | None = None
         self.record: Any = record  # keeps the arrays alive
         self.fields = np.array([_contents(record)], _layout(record))  # the numbers here may be changed between runs
@@ -74,8 +74,8 @@ class Call:
             require_jit()
             signature = types.CPointer(_record_type(self.record)), _WEIGHTS
             with announce_compilation():
-                self._kernel.compile(signature)
-            compiled = self._kernel.overloads[signature]
+                self.kernel.compile(signature)
+            compiled = self.kernel.overloads[signature]
             assert compiled.signature.return_type == types.none
             self._address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         return self._address, self.fields.ctypes.data

@@ -112,6 +112,8 @@ class ZigzagStep(BlockedStep):
         point, stats = self.draw(point) if self._has_begun else self._first_draw(point)
         if self._summed_out.values:
             point = self._summed_out.redraw(point, self.rng)
+            if "model_logp" in stats:
+                stats["model_logp"] += self._summed_out.log_density(point)
         if "divergences" in self.stats_dtypes_shapes:
             divergences = self.memory.setdefault("divergences", Divergences())
             divergences.count += bool(stats["zigzag_diverging"]) and not self.tune

@@ -1,4 +1,4 @@
-"""Discrete variables that a step sums out while it moves the rest, such as missing outcomes, and then draws afresh."""
+"""Variables that a step sums out while it moves the rest, such as missing outcomes, and then draws afresh."""
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
@@ -18,7 +18,14 @@ class SummedOut:
         self._draw = Interpreter(draws)
         leaves = terms.facts.leaves_of(draws)
         self._parents = [unknown.value for unknown in terms.unknowns if unknown.value in leaves]
+        densities = terms.from_values([term.density for term in terms.dropped])
+        self._densities = Interpreter(terms.facts.fold(densities))
+        self._read = [unknown.value for unknown in terms.unknowns if unknown.value in terms.facts.leaves_of(densities)]
         self._generators = [v for v in ancestors(draws) if v.owner is None and isinstance(v.type, RandomType)]
+
+    def log_density(self, point: Point) -> float:
+        """What their own terms add to that of the other variables."""
+        return sum(map(np.sum, self._densities({value: np.asarray(point[value.name]) for value in self._read})))
 
     def redraw(self, point: Point, rng: np.random.Generator) -> Point:
         """The point, with a fresh draw of each of these variables."""

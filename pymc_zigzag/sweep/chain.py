@@ -44,7 +44,9 @@ class Sweeper:
         workspace.target_accept = target_accept
         self._threads = threads
         self._opening = [call for move in plan.moves.values() for call in move.opening_calls()]
-        self._closing = [call for move in plan.moves.values() for call in move.closing_calls()] + workspace.writing
+        # The last move may have put off what the earlier ones' integrals read.
+        self._closing = [call for move in reversed(plan.moves.values()) for call in move.closing_calls()]
+        self._closing += workspace.writing
         self._checked: SweepState | None = None
         # Compile now, so that worker processes do not each do so.
         sweep = [call for move in plan.moves.values() for call in move.calls]

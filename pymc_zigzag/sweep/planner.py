@@ -40,15 +40,19 @@ class Planner:
         whole = self._request(Role.WHOLE, free)
         least = Suitability.LAST_RESORT if is_second_try else Suitability.IDEAL
         if (move := self._best(whole, least)) is not None:
-            return [*self._walled_and_scores([], move.redrawn)[0], move]
+            return [*self._hidden([move]), *self._walled_and_scores([], move.redrawn)[0], move]
         if is_second_try:
             raise NoPlanError("no move takes the whole")
         moves, free = self._walled_and_scores(free, np.zeros(0, int))
-        moves += self._unconstrained(free)
+        moves = [*self._hidden([]), *moves, *self._unconstrained(free)]
         for request in self._request(Role.PARAMETER, []), whole:
             if (move := self._best(replace(request, earlier=tuple(moves)))) is not None:
                 moves.append(move)
         return moves
+
+    def _hidden(self, leading: list[Move]) -> list[Move]:
+        groups = self._structure.hidden
+        return [self._require(replace(self._request(Role.HIDDEN, groups), earlier=leading))] if groups else []
 
     def _walled_and_scores(self, free: list[Group], redrawn: np.ndarray) -> tuple[list[Move], list[Group]]:
         """Their moves, and the unconstrained variables that none of those has taken in."""
@@ -57,7 +61,7 @@ class Planner:
         return moves + [self._require(self._request(Role.SCORES, [group])) for group in self._groups(Role.SCORES)], free
 
     def _groups(self, role: Role) -> list[Group]:
-        return [group for group in self._structure.groups if group.role is role]
+        return [group for group in self._structure.groups if group.role is role and not group.is_hidden]
 
     def _request(self, role: Role, groups: list[Group], budget: float = np.inf) -> Request:
         return Request(self._conditionals, role, groups, budget)

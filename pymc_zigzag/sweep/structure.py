@@ -34,6 +34,7 @@ class Role(Enum):
     LATENT = auto()  # meets walls
     GAUSSIAN = auto()  # meets none
     SCORES = auto()  # factor scores, which the model itself does not have
+    HIDDEN = auto()  # of no group: the latents that the model itself does not have, as the planner asks for them
     WHOLE = auto()  # of no one variable: the parameters together with all that are `GAUSSIAN`
 
 
@@ -43,6 +44,7 @@ class Group(NamedTuple):
     name: str
     role: Role
     coordinates: np.ndarray
+    is_hidden: bool = False  # a latent that PyMC's points do not hold
 
 
 def coordinates_of(groups: Iterable[Group]) -> np.ndarray:
@@ -139,7 +141,7 @@ class Translation(NamedTuple):
     *taped*: those with a transform, and those that a transform reads. The values of the others are their x.
     """
 
-    size: int  # of x
+    size: int  # of x, without any hidden latents
     values: Registers  # inputs, of the taped variables
     own_from_values: Registers
     projection: Design  # u from x, apart from the unit
@@ -167,6 +169,10 @@ class Structure:
     @property
     def size(self) -> int:
         return self.outcomes.size
+
+    @property
+    def hidden(self) -> list[Group]:
+        return [group for group in self.groups if group.is_hidden]
 
     def coordinates(self, role: Role) -> np.ndarray:
         return coordinates_of(group for group in self.groups if group.role is role)

@@ -34,7 +34,7 @@ class Watch:
                 sets[0] += squared[-1][0].max(initial=-1) + 1
                 squared.append(sets)
                 set_names += [f"the loadings of {group.name}"] * np.unique(sets[0]).size
-            elif group.role is not Role.SCORES:
+            elif group.role is not Role.SCORES and not group.is_hidden:
                 chosen = np.unique(np.linspace(0, group.coordinates.size - 1, _WATCHED).astype(int))
                 places.append(workspace.inputs.size + workspace.layout.place[group.coordinates[chosen]])
                 self.names += [group.name] * chosen.size

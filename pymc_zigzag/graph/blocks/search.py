@@ -171,7 +171,9 @@ class Search:
     Blocks are built only when `found` is asked for, since a sweep needs none.
     """
 
-    def __init__(self, model: Model, values: Sequence[Variable] | None = None, *, for_step: bool = True) -> None:
+    def __init__(
+        self, model: Model | ModelTerms, values: Sequence[Variable] | None = None, *, for_step: bool = True
+    ) -> None:
         self._for_step = for_step
         self._is_named = values is not None
         self._is_announced = False
@@ -179,13 +181,14 @@ class Search:
         self.in_own_space: dict[str, bool] = {}  # of each variable that is Gaussian alone: before its transform?
         self.not_gaussian: set[str] = set()
         with deep_recursion():
-            self.terms = ModelTerms(model)
+            self.terms = model if isinstance(model, ModelTerms) else ModelTerms(model)
             self._proofs = self._group(self._proofs_alone(values), automatic=values is None)
         self._blocks = [proof.view.unknowns for proof in self._proofs]
 
     def _proofs_alone(self, values: Sequence[Variable] | None) -> list[Proof]:
         terms = self.terms
-        unknowns = terms.unknowns if values is None else _named(terms, values)
+        unknowns = terms.unknowns if values is None else [*terms.hidden, *_named(terms, values)]
+        unknowns = [unknown for unknown in unknowns if unknown not in terms.summed_out]
         proofs = [proof for proof in map(self._alone, unknowns) if proof is not None]
         if values is None and any(proof.walls for proof in proofs):
             for proof in proofs:
@@ -273,7 +276,9 @@ class Search:
                 failures.append(proof)
             del self.in_own_space[name]
             self.not_gaussian.add(name)
-            left[name] = why_not_gaussian(self.terms.model, failures[0])
+            left[name] = (
+                "cannot be read." if unknown in self.terms.hidden else why_not_gaussian(self.terms.model, failures[0])
+            )
         return None
 
     def _group(self, proofs: list[Proof], automatic: bool) -> list[Proof]:

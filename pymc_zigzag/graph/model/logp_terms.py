@@ -81,6 +81,8 @@ class ModelTerms:
         self.facts = Facts(initial_point(model))
         self.data: set[Variable] = set()  # shapes are constants here, so none of these may change its shape
         self.summed_out: list[Unknown] = []  # see `sum_out`
+        self.dropped: list[Term] = []  # see `without`
+        self.hidden: list[Unknown] = []  # see `with_hidden`
         self._own = {
             rv: value if model.rvs_to_transforms.get(rv) is None else rv.type(rv.name)
             for rv, value in model.rvs_to_values.items()
@@ -93,7 +95,7 @@ class ModelTerms:
         self.unknowns = [self._unknown(rv) for rv in model.free_RVs]
         densities = transformed_conditional_logp(model.basic_RVs, rvs_to_values=self._own, rvs_to_transforms={})
         self._terms = [self._term(rv, density) for rv, density in zip(model.basic_RVs, densities, strict=True)]
-        self._terms += [Term(potential.name, self._in_own_space(potential)) for potential in model.potentials]
+        self._terms += [Term(potential.name, self.in_own_space(potential)) for potential in model.potentials]
         gc.collect(0)  # PyMC's discarded graphs are full of cycles, and hold constants as long as the data
         self.facts.keep_constants_of([term.density for term in self._terms])
 
@@ -102,7 +104,7 @@ class ModelTerms:
         self.data.update(filter(is_data, self.facts.leaves(graph)))
         return self.facts.plain(graph)
 
-    def _in_own_space(self, graph: Variable) -> Variable:
+    def in_own_space(self, graph: Variable) -> Variable:
         graph = unlabelled(graph) if isinstance(graph, Variable) else pt.as_tensor(graph)
         return self._plain(replace_rvs_by_values([graph], rvs_to_values=self._own)[0])
 
@@ -116,15 +118,15 @@ class ModelTerms:
             return Unknown(rv.name, value, tensor, own=tensor, backward=tensor, forward=tensor)
         inputs = rv.owner.inputs
         own = self._plain_twins.get(self._own[rv], self._own[rv])
-        backward = self._in_own_space(transform.backward(value, *inputs))
+        backward = self.in_own_space(transform.backward(value, *inputs))
         tests = transform_range(transform, self._own[rv], *inputs)
         self.facts.stand_in(own, backward, always=tests is None)
-        log_jacobian = self._in_own_space(transform.log_jac_det(value, *inputs))
+        log_jacobian = self.in_own_space(transform.log_jac_det(value, *inputs))
         if tests is None:
             return Unknown(rv.name, value, tensor, own, backward, tensor, log_jacobian)
         drops = (pt.switch(unlabelled(test), 0.0, -np.inf).sum() for test in tests)
-        walls = self._in_own_space(pt.add(real(0), *drops))
-        forward = self._in_own_space(transform.forward(self._own[rv], *inputs))
+        walls = self.in_own_space(pt.add(real(0), *drops))
+        forward = self.in_own_space(transform.forward(self._own[rv], *inputs))
         return Unknown(rv.name, value, tensor, own, backward, forward, log_jacobian, walls)
 
     def _term(self, rv: Variable, density: Variable) -> Term:
@@ -148,16 +150,26 @@ class ModelTerms:
             value = pt.zeros(missing.shape)[missing].set(unseen)[~missing].set(seen)
         if (law := gaussian_law(node.op, *node.inputs)) is None:
             return Term(rv.name, density)
-        law = Law(*(None if part is None else self._in_own_space(part) for part in law))
-        return Term(rv.name, density, as_gaussian(self.facts, self._in_own_space(value), law))
+        law = Law(*(None if part is None else self.in_own_space(part) for part in law))
+        return Term(rv.name, density, as_gaussian(self.facts, self.in_own_space(value), law))
 
     def can_sum_out(self, unknown: Unknown) -> bool:
         """Whether it is discrete, has no children, and has one of PyMC's distributions, which sum to one."""
         op = self.model[unknown.name].owner.op
         is_pymcs = type(op).__module__.startswith(("pymc.", "pytensor.")) and "Custom" not in type(op).__name__
-        others = [term.density for term in self._terms if term.name != unknown.name]
+        return unknown.is_discrete and is_pymcs and self.is_childless(unknown)
+
+    def is_childless(self, unknown: Unknown) -> bool:
+        """PyMC computes a distribution's observed and missing entries together, which makes neither a child."""
+        node = self.model[unknown.name].owner
+        own = (
+            {output.name for output in node.outputs}
+            if isinstance(node.op, PartialObservedRV) and not node.op.ndim_supp
+            else set()
+        )
+        others = [term.density for term in self._terms if term.name not in {unknown.name, *own}]
         others += [other.backward for other in self.unknowns if other is not unknown]
-        return unknown.is_discrete and is_pymcs and unknown.own not in self.facts.leaves_of(others)
+        return unknown.own not in self.facts.leaves_of(others)
 
     def sum_out(self, unknown: Unknown) -> None:
         """Take a variable that passes `can_sum_out` out of all later views.
@@ -173,7 +185,7 @@ class ModelTerms:
     def prior_draw(self, unknown: Unknown) -> Variable:
         """A draw of the variable given its parents, from their value variables and from random generators."""
         rv = self.model[unknown.name]
-        return self.from_values([self._in_own_space(rv.owner.clone().outputs[rv.index])])[0]
+        return self.from_values([self.in_own_space(rv.owner.clone().outputs[rv.index])])[0]
 
     @property
     def own_terms(self) -> list[Term]:
@@ -182,12 +194,12 @@ class ModelTerms:
 
     def parameters_of(self, unknown: Unknown) -> list[Variable]:
         """The inputs of its distribution that are tensors, after its generator and its size."""
-        return [self._in_own_space(tensor) for tensor in self.model[unknown.name].owner.inputs[2:]]
+        return [self.in_own_space(tensor) for tensor in self.model[unknown.name].owner.inputs[2:]]
 
     def law_of(self, unknown: Unknown) -> Law | None:
         node = self.model[unknown.name].owner
         law = gaussian_law(node.op, *node.inputs)
-        return None if law is None else Law(*(None if part is None else self._in_own_space(part) for part in law))
+        return None if law is None else Law(*(None if part is None else self.in_own_space(part) for part in law))
 
     def respelt(self, unknown: Unknown, prior: Term, replacements: dict[Variable, Variable]) -> "ModelTerms":
         """A copy in which a variable has a new `own`, with this prior. `replacements` write the other terms in it."""
@@ -197,6 +209,31 @@ class ModelTerms:
         twin = copy.copy(self)
         twin.unknowns = [*(other for other in self.unknowns if other.name != unknown.name), unknown]
         twin._terms = [*others.map(lambda graph: rebuild([graph], memo)[0]).terms, prior]
+        return twin
+
+    def own_value(self, rv: Variable) -> Variable:
+        """A variable's data, or its `own`."""
+        return self.in_own_space(self._own[rv])
+
+    def with_hidden(
+        self, hidden: list[Unknown], replaced: set[str], added: list[Term], missing: list[Unknown]
+    ) -> "ModelTerms":
+        """A copy with variables that the model does not have, some terms in place of others, and some summed out."""
+        twin = copy.copy(self)
+        twin.facts = self.facts.with_start({u.value: np.zeros(u.value.type.shape) for u in hidden})
+        twin.hidden = hidden
+        twin.unknowns = [*hidden, *self.unknowns]
+        twin.summed_out = [*self.summed_out, *missing]
+        twin._terms = [term for term in self._terms if term.name not in replaced]
+        twin._terms += [Term(term.name, twin._plain(term.density)) for term in added]
+        return twin
+
+    def without(self, summed_out: list[Unknown]) -> "ModelTerms":
+        """A copy with these variables summed out, whose terms are then `dropped`."""
+        twin = copy.copy(self)
+        twin.summed_out = summed_out
+        twin.dropped = [term for term in self._terms if any(term.name == unknown.name for unknown in summed_out)]
+        twin._terms = [term for term in self._terms if all(term is not other for other in twin.dropped)]
         return twin
 
     def _substitution(self, kept: Sequence[Variable]) -> dict[Variable, Variable]:

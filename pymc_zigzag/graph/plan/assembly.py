@@ -15,11 +15,12 @@ from pymc_zigzag.graph.plan.remainder import read_remainder
 from pymc_zigzag.graph.plan.tables import Tables
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.sweep.algebra.design import Design
-from pymc_zigzag.sweep.algebra.labels import label, order_of
+from pymc_zigzag.sweep.algebra.labels import are_distinct, label, numbering
 from pymc_zigzag.sweep.algebra.long_arrays import compact
 from pymc_zigzag.sweep.algebra.ranges import without_certain_tests
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder, Registers, joined
-from pymc_zigzag.sweep.structure import Group, Role, Structure, Translation
+from pymc_zigzag.sweep.errors import NoPlanError
+from pymc_zigzag.sweep.structure import Group, Role, Structure, Translation, coordinates_of
 
 _MOST_OUTCOMES = 200  # a table whose shortest axis is longer is a field, and has one scale
 
@@ -60,7 +61,8 @@ class Assembly:
         for number, unknown in enumerate(self._proof.view.unknowns):
             own = compact(np.flatnonzero(variable == number))
             if own.size:
-                groups.append(Group(unknown.name, Role.LATENT if walled[own].any() else Role.GAUSSIAN, own))
+                role = Role.LATENT if walled[own].any() else Role.GAUSSIAN
+                groups.append(Group(unknown.name, role, own, unknown in self._model.terms.hidden))
         return groups
 
     def is_hemmed(self, unknown: Unknown) -> bool:
@@ -75,7 +77,9 @@ class Assembly:
         auditor = Auditor(self._proof, self._expansion, coordinates, embedding)
         priors = read_remainder(self._proof, self._expansion, auditor.first.point)
         taped = self._taped()
-        block = taped + [unknown for unknown in self._proof.view.unknowns if unknown not in taped]
+        hidden = self._model.terms.hidden
+        self._require_independent(hidden, tables)
+        block = taped + [unknown for unknown in self._proof.view.unknowns if unknown not in taped + hidden]
         remainder = self._recorder.total(joined([*priors, *tables.constants, coordinates.log_jacobian]))
         structure = Structure(
             recorder=self._recorder,
@@ -91,6 +95,24 @@ class Assembly:
         )
         auditor.check(structure, self._given)
         return Reading(structure, self._parameters, self._given, block)
+
+    def _require_independent(self, hidden: list[Unknown], tables: Tables) -> None:
+        """Fresh draws of hidden latents need each to have only bounds, and a residual that no other of them enters."""
+        if not hidden:
+            return
+        is_hidden = np.zeros(tables.size, bool)
+        is_hidden[coordinates_of(group for group in self._groups if group.is_hidden)] = True
+        slopes = [(table, table.residuals.in_columns(is_hidden).written_out()) for table in tables.tables]
+        is_plain = all(table.width == 1 and are_distinct(own.rows) for table, own in slopes if len(own))
+        in_block = self._proof.view.unknowns[: len(hidden)]
+        read = self._coordinates.projection.where(lambda own: own.columns < self._proof.starts[len(in_block)]).outline()
+        if (
+            set(in_block) != set(hidden)
+            or not is_plain
+            or any(map(self.is_hemmed, hidden))
+            or not is_hidden[read.rows].all()
+        ):
+            raise NoPlanError("the latents of its outcomes are not independent given the rest")
 
     def _outcomes(self, tables: Tables) -> np.ndarray:
         """By variable, and by the column of a multivariate normal. Any labels are valid; these are likely to help.
@@ -136,12 +158,16 @@ class Assembly:
         transformed = [unknown for unknown in block[:taped] if unknown.tensor not in own]
         of_transforms = self._expand(terms.from_values([pt.sum(u.log_jacobian) for u in transformed]), written)
         of_centring = recorder.subtract(ZERO, self._coordinates.log_jacobian)
-        places = order_of(joined(np.arange(proof.starts[number], proof.starts[number + 1]) for number in numbers))
+        first = proof.starts[len(terms.hidden)]  # the hidden latents come first, and PyMC has no values for them
+        order = joined(np.arange(proof.starts[number], proof.starts[number + 1]) for number in numbers)
+        places = numbering(order, proof.size)
+        _, embedding = embedding.parted(np.array([0, first, proof.size])) if first else (None, embedding)
+        projection = self._coordinates.projection.renumbered(places)
         return Translation(
-            size=proof.size,
+            size=order.size,
             values=joined(values.values()),
             own_from_values=joined(self._expand(terms.from_values(variables), values)),
-            projection=self._coordinates.projection.renumbered(places),
+            projection=projection,
             embedding=embedding.moved(places),
             own=joined(own.values()),
             values_from_own=joined(written.values()),

@@ -56,7 +56,9 @@ def _read(model: FrozenModel, wanted: Sequence[str]) -> Reading:
 
 def _largest_block(model: FrozenModel, wanted: Sequence[str]) -> Proof:
     """The largest `wanted` variable, and then all that stay Gaussian beside it, the larger ones first."""
-    continuous = sorted((u for u in model.terms.unknowns if not u.is_discrete), key=model.size, reverse=True)
+    terms = model.terms
+    continuous = [unknown for unknown in terms.unknowns if not unknown.is_discrete and unknown not in terms.summed_out]
+    continuous.sort(key=lambda unknown: (unknown in terms.hidden, model.size(unknown)), reverse=True)
     if any(unknown.value.dtype != "float64" for unknown in continuous):
         raise NoPlanError("a variable is not float64")
     candidates = [unknown for unknown in continuous if model.size(unknown) and model.is_gaussian(unknown)]

@@ -223,7 +223,7 @@ def _find(model: FrozenModel, unknown: Unknown, wanted: list[str]) -> Respelling
 def respell(model: FrozenModel, wanted: list[str]) -> tuple[FrozenModel, list[str]]:
     """The model in its faster spelling, and the names of the variables that were whitened."""
     whitened = []
-    for unknown in model.terms.unknowns:
+    for unknown in (unknown for unknown in model.terms.unknowns if unknown not in model.terms.hidden):
         with suppress(NoPlanError):
             if (found := _find(model, unknown, wanted)) is not None:
                 model = model.respelt(model.terms.respelt(found.unknown, found.prior, found.replacements), unknown.name)

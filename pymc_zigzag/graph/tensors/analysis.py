@@ -1,5 +1,6 @@
 """What is known of a graph's variables whatever the block: their leaves, shapes, constant values and zeros."""
 
+import copy
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
@@ -75,6 +76,13 @@ class Facts:
         self._shapers: dict[Variable, Leaves] = {}
         self._nonzero: dict[Variable, np.ndarray] = {}
         self._plain: dict[Variable, Variable] = {}
+
+    def with_start(self, more: dict[Variable, np.ndarray]) -> "Facts":
+        """Facts about more value variables. All else that they know, they share with these."""
+        twin = copy.copy(self)
+        twin.start = self.start | more
+        self._values.update(more)
+        return twin
 
     def stand_in(self, placeholder: Variable, graph: Variable, always: bool) -> None:
         """Give a placeholder a graph's shape, and its zeros too if that graph will `always` replace it."""

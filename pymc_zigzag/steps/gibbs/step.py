@@ -7,7 +7,11 @@ from pymc.model import Model
 from pymc.step_methods.compound import BlockedStep
 from pymc.util import RandomGenerator
 
+from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph.blocks.search import Search
+from pymc_zigzag.graph.hidden.uncover import uncover
+from pymc_zigzag.graph.model.logp_terms import ModelTerms
+from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
 from pymc_zigzag.steps.gibbs import fallback
 from pymc_zigzag.steps.gibbs.fallback import Fallback
@@ -69,18 +73,41 @@ class ZigzagGibbs(ZigzagStep):
 
     @garbage_kept_young()
     def _read_model(self) -> None:
-        search = Search(self._model, self._named)
-        search.announce_for_a_sweep()
+        with deep_recursion():
+            terms = ModelTerms(self._model)
         self._engine: SweptModel | Fallback
+        if (uncovered := uncover(terms)) is None:
+            self._read_as_written(terms)
+        else:
+            terms = self._read_with_hidden_latents(terms, uncovered.terms)
+        self.take(terms, self._engine.others, self._engine.readers)
+        self.walled += self._engine.latents
+        self.vars = [*self._engine.latents, *self.vars]
+
+    def _read_with_hidden_latents(self, written: ModelTerms, uncovered: ModelTerms) -> ModelTerms:
+        """Return the terms of the variables that PyMC knows."""
+        search = Search(uncovered, self._named)
+        search.announce_for_a_sweep()
+        try:
+            self._engine = SweptModel(search, self._threads, self._target_accept)
+            return written.without(uncovered.summed_out)
+        except NoPlanError as reason:
+            failure = f"The latents that the outcomes hide are of no use, since {reason}."
+        try:
+            self._read_as_written(written)
+        except UnsupportedModelError as error:
+            raise UnsupportedModelError(f"{failure} Use PyMC's own sampler.\n{error}") from None
+        return written
+
+    def _read_as_written(self, terms: ModelTerms) -> None:
+        search = Search(terms, self._named)
+        search.announce_for_a_sweep()
         try:
             self._engine = SweptModel(search, self._threads, self._target_accept)
         except NoPlanError as reason:
             found = search.announced()
             fallback.announce(reason)
             self._engine = Fallback(found, self._target_accept)
-        self.take(search.terms, self._engine.others, self._engine.readers)
-        self.walled += self._engine.latents
-        self.vars = [*self._engine.latents, *self.vars]
 
     def _follow_data(self) -> None:
         if self._engine.is_outdated:

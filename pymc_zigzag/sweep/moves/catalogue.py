@@ -1,6 +1,7 @@
 """The moves that the planner asks. Of two that are equally suitable, it takes the earlier."""
 
 from pymc_zigzag.sweep.moves.collapsed.move import CollapsedLeapfrog
+from pymc_zigzag.sweep.moves.coordinatewise.hidden import HiddenDraws
 from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
 from pymc_zigzag.sweep.moves.gaussian.move import GaussianDraw, ScoreDraw
 from pymc_zigzag.sweep.moves.integrated.move import IntegratedMetropolis
@@ -13,6 +14,7 @@ MOVES: tuple[type[Move], ...] = (
     ScoreDraw,
     GaussianDraw,
     CoordinatewiseDraws,
+    HiddenDraws,
     HarmonicMove,
     SequentialDraws,
     ZigzagMove,

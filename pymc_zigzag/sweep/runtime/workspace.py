@@ -21,7 +21,7 @@ from pymc_zigzag.sweep.runtime.points import Points
 from pymc_zigzag.sweep.runtime.shared_products import SharedProducts
 from pymc_zigzag.sweep.runtime.shared_state import Pulls, Segments, SharedState, Slopes, find_pulls
 from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool, share_edges
-from pymc_zigzag.sweep.structure import UNIT, Bound, Structure
+from pymc_zigzag.sweep.structure import UNIT, Bound, Structure, coordinates_of
 from pymc_zigzag.sweep.tape.program import Tape
 from pymc_zigzag.targets.interior import projected_inside, put_inside, rows_outside
 from pymc_zigzag.targets.target import Region
@@ -169,9 +169,12 @@ class Workspace:
         """Return whether u was outside. Bounds alone are mended a stretch at a time, which needs little memory."""
         size = self.structure.size
         limits = self.structure.constraints.limits
+        is_hidden = np.zeros(size, bool)  # those are drawn afresh
+        is_hidden[self.layout.place[coordinates_of(self.structure.hidden)]] = True
         was_outside = False
         for first, end in [(0, size)] if limits.size else pairwise(share_edges(size)):
             u, lower, upper = (vector[first:end] for vector in (self.shared.u, self.shared.lower, self.shared.upper))
+            lower, upper = np.where(is_hidden[first:end], -np.inf, lower), np.where(is_hidden[first:end], np.inf, upper)
             region = Region(lower, upper, self._faces, limits) if limits.size else Region.box(lower, upper)
             if rows_outside(region, u, 1, strictly=True).any():
                 was_outside = True

@@ -1,1 +1,1 @@
-"""Truncated normal draws, many at a time. Read `move.py` first."""
+"""Truncated normal draws, many at a time. Read `move.py` first; `hidden.py` adds to it."""

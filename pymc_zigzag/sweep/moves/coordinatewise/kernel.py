@@ -61,6 +61,14 @@ def _narrow(move: CoordinatewiseRecord, batch: int, x: Buffer) -> None:
         move.lower[j] = max(move.lower[j], x[j] + max(move.slack[floors.faces[i]], 0.0) * floors.reciprocals[i])
 
 
+@inline
+def find_conditionals(move: CoordinatewiseRecord, batch: int, size: int, weights: Buffer) -> None:
+    """Fill `gradient` and `curvature`."""
+    find_gradient(move.shared, move.slopes, batch, size, weights, move.gradient)
+    clear(move.curvature, size)
+    add_product(move.curvatures, batch, False, weights, move.shared.u, move.curvature)
+
+
 @entry
 def draw_coordinatewise(pointer: Buffer, weights: Buffer) -> None:
     move = record_at(pointer)
@@ -81,9 +89,7 @@ def draw_coordinatewise(pointer: Buffer, weights: Buffer) -> None:
             _narrow(move, batch, x)
             lower = move.lower
             upper = move.upper
-        find_gradient(shared, move.slopes, batch, size, weights, move.gradient)
-        clear(move.curvature, size)
-        add_product(move.curvatures, batch, False, weights, shared.u, move.curvature)
+        find_conditionals(move, batch, size, weights)
         for i in range(0, size, CHUNK):
             count = min(CHUNK, size - i)
             if not redraw(

@@ -76,14 +76,18 @@ class CoordinatewiseDraws(Move):
         faces = faces.tocoo()
         walls = Linear.of(faces.row, layout.place[self.coordinates[faces.col]], ONE, faces.data)
         shares = _shares(layout, layout.place[self.coordinates], walls)
-        self.calls, streams = dealt_streams(
+        self._dealing, streams = dealt_streams(
             workspace.shared.stream, [s[-1] - s[0] + WIDTH * (s.size - 1) for s in shares]
         )
         self._draws = [
             _draws(workspace, starts, diagonal, walls, limits, stream)
             for starts, stream in zip(shares, streams, strict=True)
         ]
-        self.calls += [workspace.pool.side_by_side([self._draws[i] for i in turn]) for turn in self._turns(workspace)]
+        self.calls = self._in_turns(workspace, self._draws)
+
+    def _in_turns(self, workspace: Workspace, shares: list[Call]) -> list[Call]:
+        turns = self._turns(workspace)
+        return [*self._dealing, *(workspace.pool.side_by_side([shares[i] for i in turn]) for turn in turns)]
 
     def _turns(self, workspace: Workspace) -> list[np.ndarray]:
         """Sets of shares that may run at once: no two of a set reach the same residuals."""
