@@ -1,6 +1,7 @@
 """The default step on hundreds of generated tiny models, against importance sampling from the prior.
 
-    python benchmarks/exactness.py [--first 0] [--count 300] [--draws 5000] [--force MOVE] [--as-if-large] [SEED ...]
+    python benchmarks/exactness.py [--first 0] [--count 300] [--draws 5000] [--force MOVE] [--as-if-large] [--hidden]
+        [SEED ...]
 
 Among thousands of comparisons one may fail by chance, so a model that fails is run again, four times as long.
 """
@@ -15,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from sweeping import AS_IF_LARGE, force, set_limits
-from tiny_models.generator import tiny_model
+from tiny_models.generator import hidden_model, tiny_model
 from tiny_models.judge import Verdict, judge
 
 from pymc_zigzag.sweep.moves.catalogue import MOVES
@@ -40,7 +41,9 @@ def main() -> int:
     parser.add_argument("--draws", type=int, default=5000)
     parser.add_argument("--force", choices=KINDS, action="append", default=[], help="take it wherever it applies")
     parser.add_argument("--as-if-large", action="store_true", help="lower the sizes at which other methods begin")
+    parser.add_argument("--hidden", action="store_true", help="write the outcomes with PyMC's own distributions")
     options = parser.parse_args()
+    generate = hidden_model if options.hidden else tiny_model
     patch = pytest.MonkeyPatch()
     force(patch, *(KINDS[name] for name in options.force))
     set_limits(patch, AS_IF_LARGE if options.as_if_large else {})
@@ -50,10 +53,10 @@ def main() -> int:
     failed = []
     for seed in seeds:
         try:
-            report(seed, verdict := judge(tiny_model(seed), options.draws))
+            report(seed, verdict := judge(generate(seed), options.draws))
             if not verdict.passed:
                 repeated.append(seed)
-                report(seed, verdict := judge(tiny_model(seed), LONGER * options.draws, seed=2))
+                report(seed, verdict := judge(generate(seed), LONGER * options.draws, seed=2))
             failed += [] if verdict.passed else [seed]
         except ValueError as error:
             print(f"FAIL {seed}: {error}", flush=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_zigzag.graph.blocks.search import Search
+from pymc_zigzag.graph.hidden.uncover import uncover
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.plan.reader import read_structure
 from pymc_zigzag.graph.tensors.analysis import evaluate
@@ -58,7 +59,9 @@ def set_limits(monkeypatch, limits):
 
 
 def reading_of(model):
-    return read_structure(Search(model))
+    terms = ModelTerms(model)
+    uncovered = uncover(terms)
+    return read_structure(Search(terms if uncovered is None else uncovered.terms))
 
 
 def moves_of(model, *forced):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.tilting import many_boxes
-from pymc_zigzag.tilting.few_factors import Factors, find_factors, log_masses_by_factors
+from pymc_zigzag.tilting.few_factors import Factors, fit_factors, log_masses_by_factors
 from pymc_zigzag.tilting.many_boxes import ManyBoxes
 from pymc_zigzag.tilting.proposal import BATCH
 from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
@@ -93,7 +93,7 @@ class _Batch:
 
 
 def _factors_of(boxes: Boxes) -> Factors | None:
-    return find_factors(boxes.cov[0]) if len(boxes.cov) == 1 and not (boxes.lower == boxes.upper).any() else None
+    return fit_factors(boxes.cov[0]) if len(boxes.cov) == 1 and not (boxes.lower == boxes.upper).any() else None
 
 
 class Masses:
@@ -107,7 +107,7 @@ class Masses:
     def prepare(self, pilots: list[Boxes]) -> None:
         """Learn from some draws that are spread through a long trace."""
         self._batch = batch = _Batch(pilots[0], self._budget)
-        is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_POINTS
+        is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_IN_SINGLES
         if is_long and _factors_of(pilots[0]) is None and all(map(batch.still_serves, pilots)):
             batch.find_shortcut(list(map(batch.arranged, pilots)))
 
@@ -125,7 +125,7 @@ class Masses:
 
     def _quickly(self, boxes: Boxes, batch: _Batch) -> np.ndarray:
         """NaN for the rows that are left to the slower rule, which takes any box to double precision."""
-        if batch.points.min() > many_boxes.MOST_POINTS:
+        if batch.points.min() > many_boxes.MOST_IN_SINGLES:
             return np.full(batch.rows.size, np.nan)
         if self._failures < _ATTEMPTS:
             if (factors := _factors_of(boxes)) is not None:

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.labels import are_distinct, firsts, label, numbering, pairs
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import product
+from pymc_zigzag.sweep.algebra.long_arrays import multiplied
 from pymc_zigzag.sweep.algebra.recorder import Recorder
 from pymc_zigzag.sweep.cross_products import CrossProducts
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable, Structure
@@ -91,7 +91,7 @@ class Conditionals:
                 a, b = (entries[chosen] for chosen in pairs(meeting, meeting))
             precision = table.precision[a.rows % len(table.precision), a.rows // table.count, b.rows // table.count]
             registers = self._recorder.multiply(precision, self._recorder.multiply(a.registers, b.registers))
-            summands.append(Linear.of(a.columns, UNIT, registers, product(a.numbers, b.numbers)))
+            summands.append(Linear.of(a.columns, UNIT, registers, multiplied(a.numbers, b.numbers)))
         return Linear.join(summands).summed()
 
     def precision(self, coordinates: np.ndarray) -> Linear:

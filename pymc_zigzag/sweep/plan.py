@@ -36,7 +36,7 @@ class Plan:
         for move in moves:
             move.bind(self.workspace)
         self.watch = Watch(self.workspace)
-        self.workspace.close()
+        self.workspace.close(has_residuals=not moves[-1].is_marginal)
         self.moves = _by_key(moves)
         for move in moves:
             move.complete()

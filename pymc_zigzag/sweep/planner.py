@@ -40,7 +40,8 @@ class Planner:
         whole = self._request(Role.WHOLE, free)
         least = Suitability.LAST_RESORT if is_second_try else Suitability.IDEAL
         if (move := self._best(whole, least)) is not None:
-            return [*self._hidden([move]), *self._walled_and_scores([], move.redrawn)[0], move]
+            hidden = [] if move.is_marginal else self._hidden([move])
+            return [*hidden, *self._walled_and_scores([], move.redrawn)[0], move]
         if is_second_try:
             raise NoPlanError("no move takes the whole")
         moves, free = self._walled_and_scores(free, np.zeros(0, int))

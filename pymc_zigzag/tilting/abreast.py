@@ -33,7 +33,7 @@ _TINY = 1e-300
 _HELD, _FREE = -FAR, 1.0  # in place of a log mass, so that they go first and last
 
 
-class Boxes(NamedTuple):
+class BoxLanes(NamedTuple):
     """Each entry is a vector. `order_and_factorise` leaves lower <= factor @ z <= upper, as a `Box` has it."""
 
     size: int
@@ -53,9 +53,9 @@ class Boxes(NamedTuple):
     is_easy: Buffer  # 1 or 0
 
 
-def new_boxes(size: int) -> Boxes:
+def new_box_lanes(size: int) -> BoxLanes:
     lengths = dict.fromkeys(("factor", "product", "system"), size**2) | {"log_density": 1, "is_easy": 1}
-    return Boxes(size, *(aligned_zeros(WIDTH * lengths.get(name, size)) for name in Boxes._fields[1:]))
+    return BoxLanes(size, *(aligned_zeros(WIDTH * lengths.get(name, size)) for name in BoxLanes._fields[1:]))
 
 
 @inline
@@ -69,7 +69,7 @@ def put(array: Buffer, i: int, value: Lanes) -> None:
 
 
 @inline
-def _require(boxes: Boxes, low: Lanes, high: Lanes) -> None:
+def _require(boxes: BoxLanes, low: Lanes, high: Lanes) -> None:
     """A lane stays easy only if low < high, which NaN is not."""
     put(boxes.is_easy, 0, if_below(low, high, at(boxes.is_easy, 0), 0.0))
 
@@ -103,7 +103,7 @@ def _swap(array: Buffer, i: int, j: int, pivot: Lanes, chosen: float) -> None:
 
 
 @kernel
-def _bring_forward(boxes: Boxes, j: int, end: int) -> None:
+def _bring_forward(boxes: BoxLanes, j: int, end: int) -> None:
     """Of the coordinates from j to `end`, put a held one at j, or else the one with the least likely interval."""
     size = boxes.size
     pivot = splat(float(j))
@@ -129,7 +129,7 @@ def _bring_forward(boxes: Boxes, j: int, end: int) -> None:
 
 
 @kernel
-def order_and_factorise(boxes: Boxes, keeps_order: bool) -> tuple[int, int]:
+def order_and_factorise(boxes: BoxLanes, keeps_order: bool) -> tuple[int, int]:
     """Return the first coordinate that has a bound in any lane, and the end of those."""
     size = boxes.size
     factor = boxes.factor
@@ -178,7 +178,7 @@ def order_and_factorise(boxes: Boxes, keeps_order: bool) -> tuple[int, int]:
 
 
 @kernel
-def _find_misses(boxes: Boxes, first: int, end: int) -> Lanes:
+def _find_misses(boxes: BoxLanes, first: int, end: int) -> Lanes:
     """Fill `offsets`, `variances` and `log_masses`, and `steps` with how far each mean is off. Return the largest."""
     size = boxes.size
     worst = splat(0.0)
@@ -198,7 +198,7 @@ def _find_misses(boxes: Boxes, first: int, end: int) -> Lanes:
 
 
 @kernel
-def _take_newton_step(boxes: Boxes, first: int, end: int) -> None:
+def _take_newton_step(boxes: BoxLanes, first: int, end: int) -> None:
     """With w = 1 - v for the variances v, the step solves (`product` + diag(v / w)) step = misses / w, by L D Lᵀ."""
     size = boxes.size
     system = boxes.system
@@ -225,7 +225,7 @@ def _take_newton_step(boxes: Boxes, first: int, end: int) -> None:
 
 
 @kernel
-def tilt(boxes: Boxes, first: int, end: int) -> None:
+def tilt(boxes: BoxLanes, first: int, end: int) -> None:
     """Find the minimax tilt of the coordinates from `first` to `end`, beyond which all are free in all lanes.
 
     At the saddle, with means m, the tilts are Lᵀm - m and the intervals are offset by (L Lᵀ - I) m.

@@ -33,7 +33,7 @@ class Factors(NamedTuple):
     deviations: np.ndarray
 
 
-def find_factors(cov: np.ndarray) -> Factors | None:
+def fit_factors(cov: np.ndarray) -> Factors | None:
     """The fewest that give this covariance, if it has a number of coordinates for which they pay."""
     scales = np.sqrt(cov.diagonal())
     correlation = cov / np.outer(scales, scales)

@@ -11,10 +11,10 @@ from pymc_zigzag.jit.compiler import Buffer, entry, inline, kernel, raw, shift
 from pymc_zigzag.jit.elementary import exp, flip_digits
 from pymc_zigzag.jit.simd import SINGLE_WIDTH, WIDTH, below, if_below, load, maximum, minimum, singles, splat, store
 from pymc_zigzag.jit.singles import LEAST_TAIL, rough_exp, rough_quantile, rough_radius, rough_tail
-from pymc_zigzag.tilting.abreast import Boxes, at, new_boxes, order_and_factorise, put, tilt
+from pymc_zigzag.tilting.abreast import BoxLanes, at, new_box_lanes, order_and_factorise, put, tilt
 
 FEWEST_POINTS = 16
-MOST_POINTS = 2**12  # with more, single precision would show
+MOST_IN_SINGLES = 2**12  # with more, single precision would show
 
 _PASS = FEWEST_POINTS  # so many advance together
 _SPAN = _PASS * SINGLE_WIDTH
@@ -70,11 +70,11 @@ def _new_tile(size: int) -> _Tile:
 @functools.cache
 def _rules(size: int) -> tuple[_Rule, _Rule]:
     """Sobol's points; and for an integral over one coordinate, the trapezoidal rule after Sidi's transformation."""
-    sobol = 1 + scipy.stats.qmc.Sobol(size, rng=0, bits=23).random(MOST_POINTS).T
+    sobol = 1 + scipy.stats.qmc.Sobol(size, rng=0, bits=23).random(MOST_IN_SINGLES).T
     angles = 2 * np.pi * (np.arange(_NODES) + 0.5) / _NODES
     nodes = 1 + (angles - np.sin(angles)) / (2 * np.pi)
     return (
-        _Rule(MOST_POINTS, np.array(sobol, np.float32, order="C"), np.ones(MOST_POINTS, np.float32)),
+        _Rule(MOST_IN_SINGLES, np.array(sobol, np.float32, order="C"), np.ones(MOST_IN_SINGLES, np.float32)),
         _Rule(_NODES, nodes.astype(np.float32), (1 - np.cos(angles)).astype(np.float32)),
     )
 
@@ -85,7 +85,7 @@ class ManyBoxes:
     def __init__(self, count: int, size: int) -> None:
         # Each row shifts the points in its own way, so that the errors of similar rows do not add up.
         self._digits = 1 + np.random.default_rng(0).random(count * size, np.float32)
-        self._work = new_boxes(size), _new_tile(size), *_rules(size)
+        self._work = new_box_lanes(size), _new_tile(size), *_rules(size)
         self._as_given = np.tile(np.arange(size, dtype=np.int16), count)
         self._taken = self._as_given.copy()
         self._kept = self._as_given
@@ -117,7 +117,7 @@ class ManyBoxes:
 
 
 @kernel
-def _prepare(rows: _Rows, first: int, last: int, boxes: Boxes, digits: Buffer) -> tuple[int, int]:
+def _prepare(rows: _Rows, first: int, last: int, boxes: BoxLanes, digits: Buffer) -> tuple[int, int]:
     """Read eight rows, of which any beyond the `last` repeat it, and `order_and_factorise` them."""
     size = rows.size
     for lane in range(WIDTH):
@@ -139,7 +139,7 @@ def _prepare(rows: _Rows, first: int, last: int, boxes: Boxes, digits: Buffer) -
 
 
 @kernel
-def _hand_over(boxes: Boxes, first: int, end: int, tile: _Tile, half: int, result: Buffer) -> None:
+def _hand_over(boxes: BoxLanes, first: int, end: int, tile: _Tile, half: int, result: Buffer) -> None:
     """Fill one half of the tile's lanes, and `result` with all but the logarithm of their mean weight."""
     size = boxes.size
     known = at(boxes.log_density, 0)
@@ -237,13 +237,15 @@ def _add_weights(tile: _Tile, first: int, end: int, rule: _Rule, count: int) -> 
 
 @entry
 def _each_tile(
-    count: int, rows: _Rows, boxes: Boxes, tile: _Tile, sobol: _Rule, line: _Rule, result: np.ndarray
+    count: int, rows: _Rows, boxes: BoxLanes, tile: _Tile, sobol: _Rule, line: _Rule, result: np.ndarray
 ) -> None:
     _integrate(count, raw(rows), raw(boxes), raw(tile), raw(sobol), raw(line), raw(result))
 
 
 @kernel
-def _integrate(count: int, rows: _Rows, boxes: Boxes, tile: _Tile, sobol: _Rule, line: _Rule, result: Buffer) -> None:
+def _integrate(
+    count: int, rows: _Rows, boxes: BoxLanes, tile: _Tile, sobol: _Rule, line: _Rule, result: Buffer
+) -> None:
     for start in range(0, count, SINGLE_WIDTH):
         first = rows.size
         end = 0
@@ -258,7 +260,7 @@ def _integrate(count: int, rows: _Rows, boxes: Boxes, tile: _Tile, sobol: _Rule,
         rule = sobol
         points = 0
         for row in range(start, min(start + SINGLE_WIDTH, count)):
-            points = max(points, min(rows.points[row], MOST_POINTS))
+            points = max(points, min(rows.points[row], MOST_IN_SINGLES))
         if end - first == 2:
             rule = line
             points = line.most

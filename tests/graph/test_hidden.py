@@ -4,9 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from sweeping import log_density, start_of
+from sweeping import force, log_density, start_of
 
 import pymc_zigzag as zz
+from pymc_zigzag.sweep.moves.collapsed.move import CollapsedLeapfrog
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=12)
@@ -117,15 +118,23 @@ MISSED = {
 }
 
 
-@pytest.mark.parametrize("name", FOUND)
-def test_the_log_density_is_pymcs(name):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "forced"),
+    [
+        *((name, ()) for name in FOUND),
+        *((name, (CollapsedLeapfrog,)) for name in ("a scale", "ordered, missing", "log-normal", "several")),
+    ],
+)
+def test_the_log_density_is_pymcs(name, forced, monkeypatch):
+    force(monkeypatch, *forced)
     with pm.Model() as model:
         FOUND[name]()
         step = zz.ZigzagGibbs(rng=1)
     point = start_of(model)
     for _ in range(3):
         point, [stats] = step.step(point)
-        assert stats["model_logp"] == pytest.approx(log_density(model, point), abs=1e-7)
+        assert stats["model_logp"] == pytest.approx(log_density(model, point), abs=1e-6)  # PyMC 5 has float32 constants
     assert set(step.vars) == set(model.value_vars)
     assert point.keys() == start_of(model).keys()
     assert any("ZigzagGibbs adds its latents" in note for note in zz.explain(model).notes)

@@ -194,7 +194,7 @@ def test_a_long_table_is_taken_in_tiles(model, monkeypatch):
     monkeypatch.setattr(layout, "_TILE", 20)
     mean = X @ pm.Normal("b", shape=(2, 3)) + pm.HalfNormal("s") * pm.Normal("e", shape=(12, 3))[PERSON]
     zz.MultivariateProbit("y", mean, chol=zz.CorrelationFactor("r", 3), observed=Y[:, :3])
-    assert np.bincount(Plan(reading_of(model).structure).workspace.layout.batch + 1)[1:].tolist() == [20] * 6 + [8] * 3
+    assert np.diff(Plan(reading_of(model).structure).workspace.layout.batch_starts).tolist() == [20] * 6 + [8] * 3
     assert_true_density(model)
 
 

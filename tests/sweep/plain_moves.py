@@ -70,6 +70,14 @@ def coordinatewise_draws(dense, u, batches, noise, stream):
             truncated_draw(dense, u, i, noise, uniform)
 
 
+def fresh_draws(dense, u, batch, stream):
+    for i, uniform in zip(batch, uniforms(stream, len(batch), len(batch) + WIDTH), strict=True):
+        [mean], [[precision]], *_ = dense.conditional(u, [i])
+        ends = (np.array([dense.lower[i], dense.upper[i]]) - mean) * precision**0.5
+        law = stats.truncnorm(*ends, mean, precision**-0.5)
+        u[i] = (law.ppf if ends.sum() < 0 else law.isf)(abs(2 * uniform - 1))
+
+
 def sequential_draws(dense, u, order, noise, relaxation, clearance, stream):
     """Return how many coordinates were clear of their bounds."""
     clear = 0

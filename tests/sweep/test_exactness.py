@@ -3,7 +3,7 @@
 import pytest
 from sweeping import AS_IF_LARGE, set_limits
 from tiny_models import means, noises, outcomes
-from tiny_models.generator import tiny_model
+from tiny_models.generator import hidden_model, tiny_model
 from tiny_models.judge import MOST_ERRORS, judge
 
 pytestmark = pytest.mark.slow
@@ -44,6 +44,12 @@ def test_a_model_that_needs_care(name):
 @pytest.mark.parametrize("seed", [0, 5, 9, 11, 20])
 def test_a_generated_model(seed):
     verdict = judge(tiny_model(seed), 3000)
+    assert verdict.passed, verdict
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_with_no_latent_in_sight(seed):
+    verdict = judge(hidden_model(seed), 3000)
     assert verdict.passed, verdict
 
 

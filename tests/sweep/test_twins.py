@@ -16,6 +16,7 @@ from tiny_models.judge import declared, judge
 from pymc_zigzag.sweep.chain import Sweeper
 from pymc_zigzag.sweep.moves.catalogue import MOVES
 from pymc_zigzag.sweep.moves.collapsed.move import CollapsedLeapfrog
+from pymc_zigzag.sweep.moves.coordinatewise.hidden import HiddenDraws
 from pymc_zigzag.sweep.moves.coordinatewise.move import CoordinatewiseDraws
 from pymc_zigzag.sweep.moves.gaussian.move import GaussianDraw, ScoreDraw
 from pymc_zigzag.sweep.moves.integrated.move import IntegratedMetropolis
@@ -34,7 +35,9 @@ HEAVY = tiny_model(4, (6, 3), [means.slopes], noises.heavy, outcomes.binary, "ow
 SHRUNK = tiny_model(5, (8, 1), [means.shrunk], noises.uneven, outcomes.ordinal, "own")
 CURVE = tiny_model(7, (8, 1), [means.curve, means.intercept], noises.unit, outcomes.binary, "own")
 GROUPS = tiny_model(6, (6, 2), [means.groups], noises.correlated, outcomes.binary, "ours")
+WRITTEN = tiny_model(6, (6, 2), [means.groups, means.intercept], noises.scaled, outcomes.ordinal, "hidden")
 MODELS = {
+    HiddenDraws: [WRITTEN],
     GaussianDraw: [ORDINAL],
     ScoreDraw: [FACTOR],
     CoordinatewiseDraws: [ORDINAL, CHOICE, RELATED],
@@ -115,6 +118,14 @@ def test_coordinatewise_draws(in_shares, monkeypatch):
         batches = np.split(order, np.flatnonzero(np.diff(layout.batch_of(layout.place[order]))) + 1)
         plain_moves.coordinatewise_draws(s.dense, s.u, batches, 0.3, s.stream)
         assert_same(s.run(s.move.prepare(None, SimpleNamespace(noise=0.3), tune=False)), s.u)
+
+
+def test_hidden_draws_forget_the_last_ones():
+    for s in settings(HiddenDraws):
+        plain_moves.fresh_draws(s.dense, s.u, s.in_order(), s.stream)
+        s.workspace.shared.u[s.workspace.layout.place[s.move.coordinates]] = 0
+        s.workspace.run(s.workspace.renewal)
+        assert_same(s.run(s.move.opening_calls()), s.u)
 
 
 def test_sequential_draws():

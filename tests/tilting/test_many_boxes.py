@@ -8,7 +8,7 @@ from one_factor import log_box, one_factor_cov
 
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.likelihood.masses import PILOTS, Boxes, Masses
-from pymc_zigzag.tilting.few_factors import find_factors, log_masses_by_factors
+from pymc_zigzag.tilting.few_factors import fit_factors, log_masses_by_factors
 from pymc_zigzag.tilting.many_boxes import ManyBoxes
 from pymc_zigzag.tilting.rectangle import log_box_mass
 
@@ -57,11 +57,11 @@ def test_quadrature_over_few_factors(size, rank, cuts):
     loadings = 0.7 * rng.normal(size=(size, rank))
     cov = loadings @ loadings.T + np.diag(rng.uniform(0.6, 2, size))
     lower, upper = cells(rng, cov, 12, cuts)
-    factors = find_factors(cov)
+    factors = fit_factors(cov)
     assert len(factors.loadings) == rank
     np.testing.assert_allclose(log_masses_by_factors(factors, lower, upper), one_by_one(cov, lower, upper), atol=1e-3)
     cov[0, 1] = cov[1, 0] = cov[0, 1] + 1e-5
-    assert find_factors(cov) is None
+    assert fit_factors(cov) is None
 
 
 @pytest.mark.parametrize(("spread", "is_taken"), [(0.02, True), (1.0, False)])

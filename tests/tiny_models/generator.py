@@ -24,6 +24,16 @@ class Design:
         return np.linalg.cholesky(0.7 ** abs(np.arange(self.rows)[:, None] - np.arange(self.rows)))
 
 
+def hidden_model(seed):
+    """One that is written with PyMC's own probit or tobit distributions."""
+    pick = Design([seed, 1]).pick
+    noise, outcome = (
+        pick([noises.unit, noises.scaled, noises.uneven]),
+        pick([outcomes.binary, outcomes.ordinal, outcomes.censored]),
+    )
+    return tiny_model(seed, noise=noise, outcome=outcome, spelling="hidden")
+
+
 def tiny_model(seed, shape=None, terms=None, noise=None, outcome=None, spelling=None):
     """A function of a world, which returns words on the model. The seed chooses all that is not given."""
 

@@ -40,6 +40,7 @@ def declared(build):
         build(first)
     with pm.Model() as model, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*category 0 unused")
+        warnings.filterwarnings("ignore", ".*will be automatically imputed")
         return model, build(Symbolic(first.data)), first.data
 
 

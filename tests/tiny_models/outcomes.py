@@ -38,6 +38,9 @@ class Latent:
         """Hide all but about so many entries, lest the weights be too uneven."""
         self.missing |= self.design.rng.random(self.design.shape) > kept / self.missing.size
 
+    def masked(self, values):
+        return np.ma.masked_array(values, self.missing) if self.missing.any() else values
+
     def parameters(self):
         """For our multivariate distributions."""
         noise, found = self.noise, {}
@@ -96,6 +99,14 @@ def _with_cutpoints(world, latent, cuts):
         observed = np.where(latent.missing, np.nan, codes)
         if latent.spelling == "ours":
             zz.MultivariateProbit(name, latent.mean, **latent.parameters(), cutpoints=cuts[0], observed=observed)
+        elif latent.spelling == "hidden" and cuts.shape[-1] == 1:
+            p = pm.math.invprobit((latent.mean - cuts) / latent.noise.sd)
+            pm.Bernoulli(name, p, observed=latent.masked(codes))
+        elif latent.spelling == "hidden":
+            sd = pt.as_tensor(latent.noise.sd)
+            pm.OrderedProbit(
+                name, pt.as_tensor(latent.mean), cuts[0], sd, compute_p=False, observed=latent.masked(codes)
+            )
         elif latent.spelling == "plain":
             z, (lower, upper) = latent.variable(), cells(codes)
             pm.Potential(name, pt.switch(((z > lower) & (z < upper))[~latent.missing], 0, -np.inf))
@@ -132,6 +143,11 @@ def censored(world, design, latent):
     latent.thin(7)
 
     def declare(name, records):
+        if latent.spelling == "hidden":
+            pm.Censored(
+                name, pm.Normal.dist(latent.mean, latent.noise.sd), LIMIT, None, observed=latent.masked(records)
+            )
+            return
         observed = np.where(latent.missing, np.nan, records)
         zz.CensoredMvNormal(name, latent.mean, **latent.parameters(), lower=LIMIT, observed=observed)
 

@@ -19,7 +19,7 @@ from pymc_zigzag.graph.tensors.ops import Shape, real, spread, take
 _MOST_TRIALS = 10  # in a binomial's average row; with more, one latent for each would cost more than it gains
 
 
-class Latents(NamedTuple):
+class HiddenLatents(NamedTuple):
     """Independent normals, as vectors. One with lower == upper counts with its density."""
 
     words: str  # for `explain`
@@ -67,7 +67,7 @@ def _log_cdf(z: Variable) -> Variable:
     return pt.switch(z < 0, pt.log(scaled) - z**2 / 2, pt.log1p(-scaled * pt.exp(-(z**2) / 2)))
 
 
-def _trials(terms: ModelTerms, outcomes: Outcomes, p: Variable, trials: np.ndarray | None) -> Latents | None:
+def _trials(terms: ModelTerms, outcomes: Outcomes, p: Variable, trials: np.ndarray | None) -> HiddenLatents | None:
     """A latent for each trial. Of very many, one in each row is taken, and the others stay a factor."""
     hits = outcomes.values
     cdfs = _cdfs(terms, p)
@@ -83,20 +83,20 @@ def _trials(terms: ModelTerms, outcomes: Outcomes, p: Variable, trials: np.ndarr
         counts = taken
     owners, is_miss = np.divmod(np.repeat(np.arange(counts.size), counts.T.ravel()), 2)
     lower, upper = real(np.where(is_miss, -np.inf, 0)), real(np.where(is_miss, 0, np.inf))
-    return Latents("a probit", owners, _picked(terms, mean, owners), real(1), lower, upper, rest, cdfs.checks)
+    return HiddenLatents("a probit", owners, _picked(terms, mean, owners), real(1), lower, upper, rest, cdfs.checks)
 
 
-def _bernoulli(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
+def _bernoulli(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:
     [p] = outcomes.node.op.dist_params(outcomes.node)
     return _trials(terms, outcomes, p, np.ones(outcomes.entries.size))
 
 
-def _binomial(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
+def _binomial(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:
     trials, p = outcomes.node.op.dist_params(outcomes.node)
     return _trials(terms, outcomes, p, outcomes.numbers(terms, trials))
 
 
-def _categorical(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
+def _categorical(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:
     """Its cumulative probabilities are Φ(t₁), Φ(t₂) and so on. A latent is measured from t₁, which holds its mean."""
     [p] = outcomes.node.op.dist_params(outcomes.node)
     cdfs = _cdfs(terms, p)
@@ -117,10 +117,12 @@ def _categorical(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
     in_order = pt.switch(table[:, 1:] - table[:, :-1] >= 0, 0.0, -np.inf).sum()
     lower, upper = edge(codes.astype(int) - 1, -np.inf), edge(codes.astype(int), np.inf)
     checks = cdfs.checks + [in_order] * (count > 2)
-    return Latents("an ordered probit", np.arange(codes.size), -origin, real(1), lower, upper, real(0 * codes), checks)
+    return HiddenLatents(
+        "an ordered probit", np.arange(codes.size), -origin, real(1), lower, upper, real(0 * codes), checks
+    )
 
 
-def _censored(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
+def _censored(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:
     base, *limits = outcomes.node.inputs[:3]
     low, high = (outcomes.numbers(terms, limit) for limit in limits)
     records = outcomes.values.astype(float)
@@ -134,7 +136,7 @@ def _censored(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
     measured = np.log(records) if is_log else records
     mean, deviation = map(terms.in_own_space, base.owner.op.dist_params(base.owner))
     is_shared = terms.facts.size(deviation) == 1
-    return Latents(
+    return HiddenLatents(
         words=f"a censored {'log-normal' if is_log else 'normal'}",
         owners=np.arange(records.size),
         mean=outcomes.of(terms, mean),
@@ -146,7 +148,7 @@ def _censored(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
     )
 
 
-_FAMILIES: dict[type, Callable[[ModelTerms, Outcomes], Latents | None]] = {
+_FAMILIES: dict[type, Callable[[ModelTerms, Outcomes], HiddenLatents | None]] = {
     BernoulliRV: _bernoulli,
     BinomialRV: _binomial,
     CategoricalRV: _categorical,
@@ -158,5 +160,5 @@ def may_hide_latents(node: Apply) -> bool:
     return type(node.op) in _FAMILIES
 
 
-def find_latents(terms: ModelTerms, outcomes: Outcomes) -> Latents | None:
+def hidden_latents(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:
     return _FAMILIES[type(outcomes.node.op)](terms, outcomes)

@@ -13,7 +13,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.basic import Variable
 from scipy import special, stats
 
-from pymc_zigzag.graph.hidden.families import Latents, Outcomes, find_latents, may_hide_latents
+from pymc_zigzag.graph.hidden.families import HiddenLatents, Outcomes, hidden_latents, may_hide_latents
 from pymc_zigzag.graph.model.logp_terms import ModelTerms, Term, Unknown
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
@@ -47,7 +47,7 @@ def _outcomes(terms: ModelTerms, rv: Variable) -> Outcomes | None:
     return Outcomes(whole, is_missing.shape, np.flatnonzero(is_missing == (rv is node.outputs[1])), values.ravel())
 
 
-def _agrees(terms: ModelTerms, name: str, latents: Latents, count: int) -> bool:
+def _agrees(terms: ModelTerms, name: str, latents: HiddenLatents, count: int) -> bool:
     """Whether their mass is the model's own likelihood at two points, to catch our own mistakes."""
     [density] = (term.density for term in terms.own_terms if term.name == name)
     graphs = terms.from_values([density, latents.mean, latents.deviation, latents.lower, latents.upper, latents.rest])
@@ -64,10 +64,10 @@ def _agrees(terms: ModelTerms, name: str, latents: Latents, count: int) -> bool:
     return True
 
 
-def _latents_of(terms: ModelTerms, rv: Variable) -> Latents | None:
+def _latents_of(terms: ModelTerms, rv: Variable) -> HiddenLatents | None:
     try:
         outcomes = _outcomes(terms, rv)
-        latents = None if outcomes is None or not outcomes.entries.size else find_latents(terms, outcomes)
+        latents = None if outcomes is None or not outcomes.entries.size else hidden_latents(terms, outcomes)
     except TooLargeError:
         return None
     if outcomes is None or latents is None or not latents.owners.size:
@@ -75,7 +75,7 @@ def _latents_of(terms: ModelTerms, rv: Variable) -> Latents | None:
     return latents if _agrees(terms, rv.name, latents, outcomes.entries.size) else None
 
 
-def _as_terms(name: str, latents: Latents) -> tuple[Unknown, list[Term]]:
+def _as_terms(name: str, latents: HiddenLatents) -> tuple[Unknown, list[Term]]:
     z = pt.tensor(f"the latents of {name}", shape=latents.owners.shape, dtype="float64")
     prior = pm.logp(pm.Normal.dist(latents.mean, latents.deviation), z)
     walls = pt.switch((z >= latents.lower) & (z <= latents.upper), real(0), -np.inf)
@@ -91,7 +91,7 @@ def _missing(terms: ModelTerms) -> dict[Unknown, list[Term]]:
         if unknown.own is unknown.value and (outcomes := _outcomes(terms, rv)) is not None:
             start = outcomes.values if unknown.is_discrete else None
             # Any outcome shows what the distribution requires of its parameters.
-            latents = None if start is None else find_latents(terms, outcomes._replace(values=0 * start))
+            latents = None if start is None else hidden_latents(terms, outcomes._replace(values=0 * start))
             if latents is not None or (start is None and isinstance(rv.owner.op, PartialObservedRV)):
                 found[unknown] = [Term(unknown.name, check) for check in (latents.checks if latents else [])]
     return found

@@ -25,7 +25,7 @@ from pymc_zigzag.graph.tensors.ops import Shape, kind
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.labels import distinct, pairs
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import pick
+from pymc_zigzag.sweep.algebra.long_arrays import picked
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers, joined
 from pymc_zigzag.sweep.errors import NoPlanError
 
@@ -96,7 +96,9 @@ class Expansion(Context):
     def of_matrix(self, matrix: Matrix) -> Linear:
         """One of the proof's symbolic matrices."""
         form = self.of_values(matrix.values)
-        return Linear(pick(matrix.rows, form.rows), pick(matrix.columns, form.rows), form.columns, form.values.scale)
+        return Linear(
+            picked(matrix.rows, form.rows), picked(matrix.columns, form.rows), form.columns, form.values.scale
+        )
 
     def _compact(self, form: Matrix) -> Matrix:
         """Sums get registers of their own, unless that makes more registers than there are."""

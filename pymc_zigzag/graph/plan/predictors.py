@@ -94,6 +94,7 @@ class _Product:
         for group in np.flatnonzero(is_dense):
             members = entries[order[ends[group] - sizes[group] : ends[group]]]
             blocks.append(self._block(members[order_of(members.rows)], recorder))
+        blocks = [block for block in blocks if len(block.coefficients)]
         return Design(self._written_out(entries[~is_dense[groups]], recorder), blocks)
 
 

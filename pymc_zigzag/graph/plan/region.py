@@ -27,7 +27,7 @@ from pymc_zigzag.sweep.algebra.labels import (
     tally,
 )
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, is_counting, pick, plus
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, even, is_counting, picked, plus
 from pymc_zigzag.sweep.algebra.ranges import find_ranges, is_sure_divisor
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, joined
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -70,7 +70,7 @@ def _gather(proof: Proof, expansion: Expansion, predictors: Predictors) -> _Ineq
         active = expansion.of_values(weights)
         if (active.columns != ONE).any():
             raise NoPlanError(f"other variables decide which constraints of {name} are in force")
-        members = compact(pick(members, active.keep(active.values.scale > 0).rows))
+        members = compact(picked(members, active.keep(active.values.scale > 0).rows))
         limit = expansion.form(spaces.limit).take(members)
         endless = ~np.isfinite(limit.values.scale)
         is_met = proof.facts.value(spaces.at_zero)[members[limit.rows[endless]]]

@@ -20,7 +20,7 @@ from pymc_zigzag.graph.tensors.ops import kind
 from pymc_zigzag.sweep.algebra import operations
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import counting, pick
+from pymc_zigzag.sweep.algebra.long_arrays import counting, picked
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Registers
 from pymc_zigzag.sweep.errors import NoPlanError
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable
@@ -154,7 +154,7 @@ class Tables:
         offsets = self._predictors.offsets(self._proof.at_zero(gaussian.residual))
         by_row = [*self._in_coordinates(slopes), offsets]
         by_column = np.arange(count * width).reshape(width, count).T.ravel()
-        residuals = [summand.at(rows=pick(by_column, summand.rows)) for summand in by_row]
+        residuals = [summand.at(rows=picked(by_column, summand.rows)) for summand in by_row]
         self.constants.append(self._recorder.constants(-count * width * _LOG_ROOT_TWO_PI))
         self._note_columns(slopes, width if count > 1 else 1)
         matrix = gaussian.right.matrix

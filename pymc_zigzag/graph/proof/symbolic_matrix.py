@@ -20,9 +20,9 @@ from pymc_zigzag.sweep.algebra.long_arrays import (
     even,
     is_counting,
     is_even,
-    pick,
+    multiplied,
+    picked,
     positions,
-    product,
 )
 
 MAX_ENTRIES = 40_000_000  # working on one takes about 100 bytes
@@ -139,7 +139,7 @@ class Matrix:
         """These rows, in this order and perhaps repeated."""
         if self._has_one_in_each:
             index = positions(rows, self.height)
-            return Matrix(rows.size, counting(rows.size), pick(self.columns, index), self.values[index])
+            return Matrix(rows.size, counting(rows.size), picked(self.columns, index), self.values[index])
         if not self.rows.size:
             return Matrix.empty(rows.size)
         if rows.size == self.height and is_counting(compact(rows)) and not rows[0]:
@@ -152,21 +152,21 @@ class Matrix:
     def keep(self, entries: np.ndarray) -> "Matrix":
         """The matrix with only the entries that a mask marks."""
         index = positions(entries, self.rows.size)
-        return Matrix(self.height, pick(self.rows, index), pick(self.columns, index), self.values[index])
+        return Matrix(self.height, picked(self.rows, index), picked(self.columns, index), self.values[index])
 
     def times(self, factor: float) -> "Matrix":
-        return Matrix(self.height, self.rows, self.columns, self.values.rescaled(product(self.values.scale, factor)))
+        return Matrix(self.height, self.rows, self.columns, self.values.rescaled(multiplied(self.values.scale, factor)))
 
     def scaled(self, factors: Values) -> "Matrix":
         """Each row times its factor."""
         if is_even(factors.scale) and factors.scale[0] == 1 and factors.is_numeric:
             return self
-        kept = self.keep(pick(factors.scale, self.rows) != 0)
+        kept = self.keep(picked(factors.scale, self.rows) != 0)
         return Matrix(self.height, kept.rows, kept.columns, kept.values * factors[kept.rows])
 
     def merged(self, into: np.ndarray, height: int) -> "Matrix":
         """The matrix with each row added into the row that `into` names."""
-        return Matrix.of(height, pick(into, self.rows), self.columns, self.values)
+        return Matrix.of(height, picked(into, self.rows), self.columns, self.values)
 
     def transposed(self, width: int) -> "Matrix":
         return Matrix.of(width, self.columns, self.rows, self.values)

@@ -23,7 +23,7 @@ from pymc_zigzag.sweep.algebra.long_arrays import (
     even,
     is_counting,
     is_even,
-    pick,
+    picked,
 )
 
 NO_ATOM = -1  # the atom of an entry that is just its number
@@ -71,8 +71,8 @@ class Values:
 
     def __getitem__(self, index: np.ndarray | slice) -> "Values":
         if self.source is None:
-            return Values.numbers(pick(self.scale, index))
-        return Values(pick(self.scale, index), pick(self.atom, index), self.source, self.atoms)
+            return Values.numbers(picked(self.scale, index))
+        return Values(picked(self.scale, index), picked(self.atom, index), self.source, self.atoms)
 
     @property
     def is_numeric(self) -> bool:
@@ -119,8 +119,8 @@ class Values:
             return real(self.scale)
         if self.has_one_atom:
             return real(self.scale) * self._pick(self.atom[:1]).reshape((1,))
-        picked = self._pick(self.atom)
-        return picked if (self.scale == 1).all() else real(self.scale) * picked
+        atoms = self._pick(self.atom)
+        return atoms if (self.scale == 1).all() else real(self.scale) * atoms
 
     def reciprocal(self) -> "Values":
         return Values(1 / self.scale, self.atom, None if self.source is None else 1 / self.source, self.atoms)

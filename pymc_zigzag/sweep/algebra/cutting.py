@@ -10,7 +10,7 @@ from pymc_zigzag.jit.simd import WIDTH, aligned_zeros, padded
 from pymc_zigzag.sweep.algebra.design import Design, DesignBlock
 from pymc_zigzag.sweep.algebra.labels import fingerprints, firsts, label, order_of, ranges, ranks
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import counting, even, is_counting, is_even, pick
+from pymc_zigzag.sweep.algebra.long_arrays import counting, even, is_counting, is_even, picked
 from pymc_zigzag.sweep.algebra.recorder import ONE, joined
 from pymc_zigzag.sweep.algebra.sparse_runs import (
     COLUMN,
@@ -94,11 +94,11 @@ class _Cutter:
             offset = self._store(numbers.tobytes(), numbers)
             self.long.append(_Run(matrices[head], EVEN_DIAGONAL if is_level else kind, *place, weight, offset))
         left = np.flatnonzero(np.repeat(~is_long, np.diff(edges)))
-        return linear[left], pick(matrices, left)
+        return linear[left], picked(matrices, left)
 
     def _keep(self, entries: np.ndarray) -> None:
         self.left = self.left[entries]
-        self.matrices = pick(self.matrices, entries)
+        self.matrices = picked(self.matrices, entries)
         self.weights = self.weights[entries]
         self.entries = self.entries[entries]
 
@@ -139,7 +139,7 @@ class _Cutter:
         if counts.max() * self.gap < least:
             return
         order = np.flatnonzero((counts * self.gap >= least)[line])
-        along = pick(left.columns if kind == ROW else left.rows, order)
+        along = picked(left.columns if kind == ROW else left.rows, order)
         within = order_of(line[order] * (np.ptp(along) + 1) + (along - along.min()))
         order = order[within]
         along = along[within]
@@ -155,7 +155,7 @@ class _Cutter:
         places = along[is_taken] - along[edges[:-1][long]][run]
         lengths = (along[edges[1:] - 1] - along[edges[:-1]] + 1)[long]
         runs = _Run(
-            pick(self.matrices, heads), kind, left.rows[heads], left.columns[heads], lengths, self.weights[heads], 0
+            picked(self.matrices, heads), kind, left.rows[heads], left.columns[heads], lengths, self.weights[heads], 0
         )
         self.offsets[self.entries[entries]] = self._add_runs(runs, run, places, left.numbers[entries])[run] + places
         self._keep(np.bincount(entries, minlength=len(left)) == 0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_zigzag.sweep.algebra.labels import firsts, is_sorted, label, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import compact, pick, plus
+from pymc_zigzag.sweep.algebra.long_arrays import compact, picked, plus
 from pymc_zigzag.sweep.algebra.recorder import Recorder
 
 SHORTEST_BLOCK = 64  # rows; shorter ones are written out
@@ -95,7 +95,7 @@ class Design:
         """With each column at its number, and without those whose number is negative."""
 
         def change(linear: Linear) -> Linear:
-            moved = linear.at(columns=pick(numbers, linear.columns))
+            moved = linear.at(columns=picked(numbers, linear.columns))
             return moved[moved.columns >= 0]
 
         return self.by_columns(change)
@@ -107,7 +107,7 @@ class Design:
         """With each row at its place."""
         reorderer = _Reorderer()
         blocks = [block._replace(rows=compact(places[block.rows])) for block in self.blocks]
-        entries = self.entries.at(rows=pick(places, self.entries.rows))
+        entries = self.entries.at(rows=picked(places, self.entries.rows))
         return Design(entries, [reorderer.sorted(block, block.rows) for block in blocks])
 
     def parted(self, edges: np.ndarray) -> Iterator["Design"]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_zigzag.sweep.algebra import long_arrays
-from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, is_counting, is_even, pick
+from pymc_zigzag.sweep.algebra.long_arrays import compact, counting, is_counting, is_even, picked
 
 _TABLE_PER_ENTRY = 6  # a table of all values beats a sort while it is at most so many times as long as the vector
 _LARGEST_KEY = 2**62
@@ -130,7 +130,7 @@ def pairs(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return counting(left.size), left - right[0] if right[0] else left
     sizes = np.bincount(right, minlength=left.max(initial=0) + 1)
     if sizes.max() <= 1:
-        second = pick(numbering(right, sizes.size), left)
+        second = picked(numbering(right, sizes.size), left)
         is_met = second >= 0
         return (counting(left.size), second) if is_met.all() else (np.flatnonzero(is_met), second[is_met])
     counts = sizes[left]

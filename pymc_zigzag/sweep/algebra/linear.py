@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_zigzag.sweep.algebra import long_arrays
 from pymc_zigzag.sweep.algebra.labels import are_distinct, firsts, label, order_of, pairs
-from pymc_zigzag.sweep.algebra.long_arrays import compact, concatenated, even, pick, positions, product
+from pymc_zigzag.sweep.algebra.long_arrays import compact, concatenated, even, multiplied, picked, positions
 from pymc_zigzag.sweep.algebra.operations import ADD
 from pymc_zigzag.sweep.algebra.recorder import ONE, ZERO, Recorder, Registers
 
@@ -48,7 +48,7 @@ class Linear:
 
     def __getitem__(self, entries: np.ndarray | slice) -> "Linear":
         index = entries if isinstance(entries, slice) else positions(entries, len(self))
-        return Linear(*(pick(field, index) for field in vars(self).values()))
+        return Linear(*(picked(field, index) for field in vars(self).values()))
 
     def at(self, rows: np.ndarray | None = None, columns: np.ndarray | None = None) -> "Linear":
         """The same entries at other places."""
@@ -58,7 +58,7 @@ class Linear:
 
     def times(self, numbers: np.ndarray | float) -> "Linear":
         """Each entry times a number."""
-        return replace(self, numbers=product(self.numbers, numbers))
+        return replace(self, numbers=multiplied(self.numbers, numbers))
 
     def summed(self) -> "Linear":
         """With one entry for each place and register."""
@@ -73,7 +73,7 @@ class Linear:
         mine, theirs = pairs(self.columns, other.rows)
         a = self[mine]
         b = other[theirs]
-        return Linear(a.rows, b.columns, recorder.multiply(a.registers, b.registers), product(a.numbers, b.numbers))
+        return Linear(a.rows, b.columns, recorder.multiply(a.registers, b.registers), multiplied(a.numbers, b.numbers))
 
     def row_sums(self, height: int, recorder: Recorder) -> Registers:
         ordered = self[order_of(self.rows)]
@@ -82,7 +82,7 @@ class Linear:
 
     def apply(self, vector: np.ndarray, values: np.ndarray, height: int) -> np.ndarray:
         """The product with a vector, given the value of every register."""
-        terms = product(self.numbers, pick(values, self.registers)) * pick(vector, self.columns)
+        terms = multiplied(self.numbers, picked(values, self.registers)) * picked(vector, self.columns)
         return np.bincount(self.rows, terms, height).astype(float, copy=False)
 
     def evaluate(self, values: np.ndarray, shape: tuple[int, int]) -> scipy.sparse.csr_array:

@@ -77,7 +77,7 @@ def positions(index: np.ndarray, size: int) -> np.ndarray | slice:
     )
 
 
-def pick(vector: np.ndarray, index: np.ndarray | slice) -> np.ndarray:
+def picked(vector: np.ndarray, index: np.ndarray | slice) -> np.ndarray:
     """`vector[index]`, which may be a view."""
     if isinstance(index, slice) or index.dtype == bool or index.size < LONG:
         return vector[index]
@@ -99,7 +99,7 @@ def concatenated(vectors: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate(filled)
 
 
-def product(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
+def multiplied(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
     """Entry by entry."""
     if is_even(a) and is_even(factors := np.broadcast_to(b, a.shape)):
         return np.broadcast_to(a[0] * factors[0], a.size)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pymc_zigzag.sweep.algebra import long_arrays, operations
 from pymc_zigzag.sweep.algebra.labels import firsts, label
-from pymc_zigzag.sweep.algebra.long_arrays import compact, is_even, pick
+from pymc_zigzag.sweep.algebra.long_arrays import compact, is_even, picked
 from pymc_zigzag.sweep.algebra.operations import (
     ADD,
     CONSTANT,
@@ -120,7 +120,7 @@ class Recorder:
     def is_constant(self, registers: Registers) -> np.ndarray:
         operations = self.records["operation"]
         is_vector = isinstance(registers, np.ndarray) and registers.ndim == 1
-        return (pick(operations, registers) if is_vector else operations[registers]) == CONSTANT
+        return (picked(operations, registers) if is_vector else operations[registers]) == CONSTANT
 
     def numbers(self, registers: Registers) -> np.ndarray:
         """The values of constants."""

@@ -100,6 +100,7 @@ class Move(ABC):
     seeks_company = False  # whether it gains from being joined with other small sets
     gains_from_stretches = True  # whether its coordinates mix better if they are rescaled too
     redrawn = np.zeros(0, np.int64)  # coordinates beyond its own that it draws afresh, so that they need no other move
+    is_marginal = False  # whether it is the whole sweep, never draws the latents, and so leaves no true residuals
     inputs: Registers = np.zeros(0, np.int64)  # that it adds to the tape; they are zero between moves
     carry = Linear.join([])  # how the coordinates follow the parameters while it runs
 
@@ -161,7 +162,10 @@ class Move(ABC):
 
     @property
     def log_integral(self) -> float:
-        """The change in the log density when the variables that it adds are integrated out."""
+        """The change in the log density when the variables that it adds are integrated out.
+
+        If it `is_marginal`: the whole log density of θ and the unconstrained coordinates.
+        """
         return 0.0
 
     def settling_calls(self, tuning: Tuning) -> list[Call]:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_zigzag.sweep.algebra.design import Design
 from pymc_zigzag.sweep.algebra.labels import distinct, fingerprints, firsts, label, numbering, order_of
 from pymc_zigzag.sweep.algebra.linear import Linear
-from pymc_zigzag.sweep.algebra.long_arrays import is_counting, pick
+from pymc_zigzag.sweep.algebra.long_arrays import is_counting, picked
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Registers
 from pymc_zigzag.sweep.structure import UNIT, ResidualTable, Structure
 
@@ -84,8 +84,8 @@ class Layout:
         """A matrix from coordinates to coordinates, in the order of u."""
         if is_counting(linear.rows) and is_counting(linear.columns) and len(linear) == self.place.size:
             order = numbering(self.place, self.place.size)  # a diagonal stays one
-            return replace(linear, registers=pick(linear.registers, order), numbers=pick(linear.numbers, order))
-        moved = linear.at(rows=pick(self.place, linear.rows), columns=pick(self.place, linear.columns))
+            return replace(linear, registers=picked(linear.registers, order), numbers=picked(linear.numbers, order))
+        moved = linear.at(rows=picked(self.place, linear.rows), columns=picked(self.place, linear.columns))
         return moved[order_of(moved.rows)]
 
     def _add_table(self, table: ResidualTable, carry: Linear, batch: np.ndarray) -> np.ndarray:

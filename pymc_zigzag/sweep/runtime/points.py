@@ -13,11 +13,13 @@ from pymc_zigzag.sweep.runtime.thread_pool import ThreadPool
 from pymc_zigzag.sweep.structure import UNIT, Structure
 from pymc_zigzag.sweep.tape.program import Tape
 
+_FIRST = 2  # the point's place
+
 
 class Points:
     """A point is θ, the given variables and the block's values. `reading` and `writing` are lists of calls.
 
-    One vector holds the log density without its energy, the point, a 1, and the taped variables in their own space.
+    One vector holds the remainder, the log Jacobian, the point, a 1, and the taped variables in their own space.
     """
 
     def __init__(
@@ -31,19 +33,26 @@ class Points:
         self._held = joined([structure.parameters, structure.given])
         self._in_state = np.r_[: structure.parameters.size, inputs.size - structure.given.size : inputs.size]
         translation = structure.translation
-        self._direct = 1 + self._held.size + translation.values.size  # where the variables start that are not taped
+        self._direct = (
+            _FIRST + self._held.size + translation.values.size
+        )  # where the variables start that are not taped
         self._one = self._direct + translation.size - translation.own.size
         self._vector = aligned_zeros(self._one + 1 + translation.own.size)
-        self._vector[1 : self._one] = np.nan
+        self._vector[_FIRST : self._one] = np.nan
         self._vector[self._one] = 1
-        self.point = self._vector[1 : self._one]
+        self.point = self._vector[_FIRST : self._one]
         self.reading = self._reading(inputs.size + place)
         self.writing = self._writing(inputs.size + place)
 
     @property
-    def log_density(self) -> float:
-        """After `writing`: in PyMC's space, and without the energy."""
+    def remainder(self) -> float:
+        """After `writing`, like the next."""
         return self._vector[0]
+
+    @property
+    def log_jacobian(self) -> float:
+        """From the coordinates to PyMC's space."""
+        return self._vector[1]
 
     def _weighted(self, products: list[Call], weights: Weights, inputs: Registers, source: np.ndarray) -> list[Call]:
         """The products, after the calls that find their weights."""
@@ -55,7 +64,7 @@ class Points:
         translation = self._structure.translation
         taped = translation.own.size
         sources = np.r_[self._one + 1 : self._one + 1 + taped, self._direct : self._one]
-        copies = Linear.of(np.r_[self._in_state, places[UNIT]], np.r_[1 : 1 + self._held.size, self._one])
+        copies = Linear.of(np.r_[self._in_state, places[UNIT]], np.r_[_FIRST : _FIRST + self._held.size, self._one])
         matrix = Design.join([Design(copies), translation.projection.renumbered(sources).moved(places)])
         weights = Weights()
         products = SharedProducts(self._pool, weights, gap=1)
@@ -80,7 +89,6 @@ class Points:
                 direct.shifted(-taped), self._state, self._vector[self._direct :], translation.size - taped
             ),
         ]
-        rest = structure.recorder.total(np.array([structure.remainder, translation.log_jacobian]))
-        outputs = joined([rest, self._held, translation.values_from_own])
+        outputs = joined([structure.remainder, translation.log_jacobian, self._held, translation.values_from_own])
         tape = Tape(structure.recorder, joined([self._held, translation.own]), outputs)
         return [*self._weighted(filling, weights, self._inputs, self._state), *tape.forward(known, self._vector)]

@@ -129,7 +129,7 @@ class Workspace:
     def one_batch(self, coordinates: np.ndarray) -> CostedSlopes:
         return self.as_batch(self.slopes_in(self.layout.place[coordinates]))
 
-    def close(self) -> None:
+    def close(self, has_residuals: bool) -> None:
         """No more weights are asked for. Make the calls that compute them, and that read and write a point."""
         structure = self.structure
         self.weight_values = np.ones(self.weights.registers.size)
@@ -139,11 +139,14 @@ class Workspace:
         self._faces = faces[:, order_of(self.layout.place)] if faces.nnz else faces
         del self.layout.slopes  # they are as long as the data, and all products have their own copy by now
         self._points = Points(structure, self.layout.place, self.inputs, self.state, self.pool)
-        self.reading = [*self._points.reading, *self.reweighting, *self.renewal]
-        parts = map(np.arange, self.segment_edges[:-1], self.segment_edges[1:])
-        self._energies = [Pulls(self.shared, part.size, part, True, np.zeros(1)) for part in parts]
-        summing = self.pool.side_by_side([Call(find_pulls, record) for record in self._energies])
-        self.writing = [*self._points.writing, summing]
+        self.reading = list(self._points.reading)
+        self.writing = list(self._points.writing)
+        self._energies: list[Pulls] | None = None
+        if has_residuals:
+            parts = map(np.arange, self.segment_edges[:-1], self.segment_edges[1:])
+            self._energies = [Pulls(self.shared, part.size, part, True, np.zeros(1)) for part in parts]
+            self.reading += [*self.reweighting, *self.renewal]
+            self.writing.append(self.pool.side_by_side([Call(find_pulls, record) for record in self._energies]))
 
     def sequence(self, calls: Sequence[Call]) -> CallSequence:
         if (key := tuple(calls)) not in self._sequences:
@@ -182,5 +185,7 @@ class Workspace:
         return was_outside
 
     def written(self) -> tuple[np.ndarray, float]:
-        """After `writing`: the point, and its log density in PyMC's space."""
-        return self._points.point.copy(), self._points.log_density - sum(own.energy[0] for own in self._energies)
+        """After `writing`: the point, and its log density in PyMC's space; without residuals, only the Jacobian."""
+        points = self._points
+        density = 0.0 if self._energies is None else points.remainder - sum(own.energy[0] for own in self._energies)
+        return points.point.copy(), density + points.log_jacobian

@@ -11,6 +11,7 @@ quantiles held. A quantile on which no later latent depends does not enter it, s
 drawn afresh. Latents that are independent given their means are all of that kind.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple, Self
@@ -19,7 +20,8 @@ import numpy as np
 
 from pymc_zigzag.adaptation.metric import LARGEST_DENSE
 from pymc_zigzag.adaptation.state import ChainState
-from pymc_zigzag.jit.calls import Call, cost_of
+from pymc_zigzag.jit.calls import Call, CallSequence, cost_of, nested
+from pymc_zigzag.jit.tails import PEAK
 from pymc_zigzag.sweep.algebra.long_arrays import concatenated
 from pymc_zigzag.sweep.algebra.recorder import joined
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -29,7 +31,7 @@ from pymc_zigzag.sweep.moves.collapsed.density import CollapsedDensity
 from pymc_zigzag.sweep.moves.collapsed.latents import find_own_latents, redrawn_latents
 from pymc_zigzag.sweep.moves.protocol import Advice, Move, MoveReport, MoveSummary, Request, Suitability, Tuning
 from pymc_zigzag.sweep.runtime.workspace import Workspace
-from pymc_zigzag.sweep.structure import Role, names_of
+from pymc_zigzag.sweep.structure import Role, coordinates_of, names_of
 from pymc_zigzag.sweep.sweep_tuning import SweepTuning
 
 _ALWAYS_DENSE = 40  # entries of θ with full columns in the metric
@@ -47,6 +49,7 @@ class CollapsedTuning(ChainState):
 
 class _Parts(NamedTuple):
     density: CollapsedDensity
+    whole: CallSequence  # the density, with all its derivatives
     runners: list[LeapfrogRunner]
     runs: list[Call]
     restoring: list[Call]  # the latents, and all that the other moves read
@@ -69,6 +72,7 @@ class CollapsedLeapfrog(Move):
         scores = [group for group in structure.groups if group.role is Role.SCORES]
         self._free = [*self.groups, *scores]
         self._is_alone = not (self._waits or scores) and self.redrawn.size == structure.coordinates(Role.LATENT).size
+        self.is_marginal = self._is_alone and 0 < self.redrawn.size == coordinates_of(structure.hidden).size
 
     @classmethod
     def advise(cls, request: Request) -> Advice:
@@ -125,7 +129,9 @@ class CollapsedLeapfrog(Move):
         else:
             plans = [(parameters + free, whole)]
         runners = [self._runner(variables, own, cost) for variables, own in plans]
-        return _Parts(density, runners, [*plans[0][1].before, *(runner.call for runner in runners)], restoring)
+        return _Parts(
+            density, whole.calls, runners, [*plans[0][1].before, *(runner.call for runner in runners)], restoring
+        )
 
     @cached_property
     def _sweep(self) -> list[Call]:
@@ -151,8 +157,15 @@ class CollapsedLeapfrog(Move):
         return len(tuning.runs) == len(runners) and all(map(LeapfrogRunner.accepts, runners, tuning.runs))
 
     def closing_calls(self) -> list[Call]:
-        """Where no other move reads the latents, they are drawn once, at the end."""
+        """Where no other move reads the latents, they are drawn once, at the end; and hidden ones never."""
+        if self.is_marginal:
+            return [nested(self._parts.whole), *self._workspace.reweighting]  # tuning watches some of the weights
         return self._parts.restoring if self._is_alone else []
+
+    @property
+    def log_integral(self) -> float:
+        """A latent's mass already has the constant of its normal density, which the remainder has too."""
+        return self._parts.density.value[0] - self.redrawn.size * math.log(PEAK) if self.is_marginal else 0.0
 
     def settling_calls(self, tuning: CollapsedTuning) -> list[Call]:
         return []
@@ -193,5 +206,5 @@ class CollapsedLeapfrog(Move):
         if tuning is None or not tuning.runs:
             return MoveReport()
         reports = [runner.finish(run, tune) for runner, run in zip(self._parts.runners, tuning.runs, strict=True)]
-        events = self._collapsed.size * (1 if self._is_alone else sweeps)
+        events = 0 if self.is_marginal else self._collapsed.size * (1 if self._is_alone else sweeps)
         return MoveReport(events, leapfrog=reduce(LeapfrogReport.then, reports))

@@ -87,7 +87,9 @@ class HiddenDraws(CoordinatewiseDraws):
 
     def describe(self) -> MoveSummary:
         if self._is_idle:
-            return MoveSummary(super().describe().variables, "no move", "the next one integrates them out")
+            return MoveSummary(
+                super().describe().variables, "fresh draws", "once a draw, since the last move integrates them out"
+            )
         return super().describe()._replace(detail=f"{self.coordinates.size:,} values; {self.reason}")
 
     def opening_calls(self) -> list[Call]:
