@@ -79,6 +79,7 @@ FOUND = {
     "a curved mean": binary(lambda m: cdf(pt.tanh(m))),
     "one for all": lambda: pm.Bernoulli("y", cdf(pm.Normal("a")), observed=Y.reshape(3, 4)),
     "data": lambda: pm.Bernoulli("y", cdf(pm.Normal("b") * pm.Data("x", X)), observed=pm.Data("outcomes", Y)),
+    "a name like a dtype": lambda: pm.Bernoulli("p(k, n)", cdf(mean()), observed=Y),
     "missing": binary(cdf, np.ma.masked_array(Y, GAPS)),
     "binomial": lambda: pm.Binomial("y", CODES + GAPS, cdf(mean()), observed=CODES * Y),
     "many trials": lambda: pm.Binomial("y", 300, cdf(mean()), observed=100 * CODES),

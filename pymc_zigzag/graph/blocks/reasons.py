@@ -18,9 +18,10 @@ from pymc_zigzag.graph.tensors.ops import core, is_tensor, kind, pending, spelli
 NO_GRADIENT = (NotImplementedError, NullTypeGradError)  # what PyTensor raises
 _MOST_TERMS = 3  # in one message
 _NAMES_AN_OPERATION = re.compile(r"(?:passes through|decides a) `([^`]+)`")
-_WITH_LATENTS = {  # likelihoods that are Gaussian once latent variables are added
-    "pm.Censored": "zz.CensoredMvNormal",
-    "pm.OrderedProbit": "zz.Threshold",
+_WITH_LATENTS = {  # words in a cause that hint at hidden latents: what the sweep reads, and our own spelling
+    "pm.Censored": ("a censored Normal or LogNormal with known limits", "zz.CensoredMvNormal"),
+    "pm.OrderedProbit": ("an ordered probit", "zz.Threshold"),
+    "`erf": ("a probit whose probability is exactly a normal distribution function", "zz.Threshold"),
 }
 
 
@@ -46,9 +47,9 @@ def why_not_gaussian(model: Model, proof: Proof) -> str:
     else:
         cure = "Rewrite that term, or leave the variable to another step."
         verdict = f"is not Gaussian within linear constraints: {causes}. {cure}"
-    for theirs, ours in _WITH_LATENTS.items():
-        if theirs in causes:
-            verdict += f" {ours} writes {theirs} with latent variables."
+    for words, (family, ours) in _WITH_LATENTS.items():
+        if words in causes:
+            return f"{verdict} zz.ZigzagGibbs() finds the latents of {family}; for other steps, write it with {ours}."
     return verdict
 
 

@@ -18,7 +18,7 @@ from pymc_zigzag.graph.model.logp_terms import ModelTerms, Term, Unknown
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
 from pymc_zigzag.graph.tensors.analysis import evaluate, is_data
-from pymc_zigzag.graph.tensors.ops import real
+from pymc_zigzag.graph.tensors.ops import named_input, real
 
 _TOLERANCE = 1e-5  # in an outcome's log likelihood
 _LEAST_COMPARED = -18.0  # a smaller one may have lost its digits in the model's own formula
@@ -76,7 +76,7 @@ def _latents_of(terms: ModelTerms, rv: Variable) -> HiddenLatents | None:
 
 
 def _as_terms(name: str, latents: HiddenLatents) -> tuple[Unknown, list[Term]]:
-    z = pt.tensor(f"the latents of {name}", shape=latents.owners.shape, dtype="float64")
+    z = named_input(f"the latents of {name}", latents.owners.shape)
     prior = pm.logp(pm.Normal.dist(latents.mean, latents.deviation), z)
     walls = pt.switch((z >= latents.lower) & (z <= latents.upper), real(0), -np.inf)
     unknown = Unknown(z.name, value=z, tensor=z, own=z, backward=z, forward=z)

@@ -26,7 +26,7 @@ from pymc_zigzag.graph.plan.expansion import Expansion
 from pymc_zigzag.graph.plan.frozen_model import FrozenModel
 from pymc_zigzag.graph.plan.scalar_rules import Scalars
 from pymc_zigzag.graph.plan.tables import is_filled
-from pymc_zigzag.graph.tensors.ops import kind, pending, real
+from pymc_zigzag.graph.tensors.ops import kind, named_input, pending, real
 from pymc_zigzag.sweep.algebra.ranges import Range, find_ranges
 from pymc_zigzag.sweep.algebra.recorder import ZERO, Recorder
 from pymc_zigzag.sweep.errors import NoPlanError
@@ -124,7 +124,7 @@ def _centred(model: FrozenModel, unknown: Unknown, is_wanted: bool) -> Respellin
     if unknown.own in facts.leaves(factor) or not _is_sound_triangle(model, factor):
         return None
     root = _triangle(model, factor)
-    rows = pt.tensor(unknown.name, shape=(count, width), dtype="float64")
+    rows = named_input(unknown.name, (count, width))
     white = root.solve(rows.T)
     density = _standard_density(white).sum() - count * root.log_det
     backward = product if has_rows else product.T
@@ -183,7 +183,7 @@ def _whitened_table(model: FrozenModel, unknown: Unknown) -> Respelling | None:
     left = _root_of(model, None, law.rowchol)
     if right is None or (left is None) != (law.rowchol is None) or not any(r and r.is_wanted for r in (left, right)):
         return None
-    white = pt.tensor(unknown.name, shape=(count, width), dtype="float64")
+    white = named_input(unknown.name, (count, width))
     spread = pt.dot(white, right.matrix.T)
     backward = right.solve((unknown.own - law.mean).reshape((count, width)).T).T
     log_det = count * right.log_det
@@ -204,7 +204,7 @@ def _whitened_entries(model: FrozenModel, unknown: Unknown) -> Respelling | None
         return None
     if not _range(_scalars(model, scale)).is_positive.all():
         return None
-    white = pt.tensor(unknown.name, shape=model.facts.shape(unknown.own), dtype="float64")
+    white = named_input(unknown.name, model.facts.shape(unknown.own))
     log_det = pt.broadcast_to(pt.log(scale), white.type.shape).sum()
     return _whitened(unknown, white, mean + scale * white, (unknown.own - mean) / scale, log_det)
 

@@ -125,6 +125,11 @@ def real(tensor: Variable | ArrayLike) -> Variable:
     )
 
 
+def named_input(name: str, shape: Shape) -> Variable:
+    """`pt.tensor` would refuse a user's name that looks like a dtype, as any with a comma does."""
+    return pt.TensorType("float64", shape)(name)
+
+
 def filled(value: float, shape: Shape, dtype: str = "float64") -> Variable:
     if np.prod(shape) < long_arrays.LONG:
         return pt.constant(np.full(shape, value, dtype), dtype=dtype)

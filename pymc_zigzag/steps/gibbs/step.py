@@ -28,8 +28,12 @@ class ZigzagGibbs(ZigzagStep):
     draws, harmonic HMC or zigzag. Coefficients and random effects get a joint Gaussian draw. Scales, correlations and
     cutpoints get leapfrog steps on a few sums over the data. A draw holds as many such sweeps as the model needs.
 
-    A model without that structure is sampled as by `ZigzagSplitHMC`. Discrete variables stay with PyMC's own steps. A
-    bare `pm.sample()` picks this step for any model with one of this package's distributions.
+    The step also finds the latents that PyMC's own probit, ordered probit and censored likelihoods hide. It samples
+    them too, and keeps them out of the trace.
+
+    A model without that structure is sampled as by `ZigzagSplitHMC`. Discrete variables stay with PyMC's own steps,
+    except the missing outcomes of such likelihoods. A bare `pm.sample()` picks this step for any model with one of this
+    package's distributions.
 
     Parameters
     ----------
@@ -37,7 +41,7 @@ class ZigzagGibbs(ZigzagStep):
         Variables that have to be Gaussian within linear constraints; by default, found as `ZigzagNUTS` finds them. The
         step takes the other continuous variables too.
     threads : int
-        Threads over which the rows' truncated normal draws are spread. The draws do not depend on it.
+        Threads that share each pass over long data. The draws do not depend on it.
     target_accept : float
         The acceptance rate to which the leapfrog step is tuned. Raise it if draws diverge.
     model, rng, initial_point, compile_kwargs
