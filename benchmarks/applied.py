@@ -17,12 +17,13 @@ import field_models
 import numpy as np
 import nutpie
 import pymc as pm
+import written_models
 from applied_models import Pair
 from threadpoolctl import threadpool_limits
 
 import pymc_zigzag as zz
 
-DEFINED = vars(applied_models) | vars(field_models)
+DEFINED = vars(applied_models) | vars(field_models) | vars(written_models)
 MODELS = {name.removeprefix("model_"): make for name, make in DEFINED.items() if name.startswith("model_")}
 CONVERGED = 1.05  # R-hat; a ratio to a run beyond it is left out of the mean
 QUIET = {

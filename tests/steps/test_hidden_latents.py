@@ -85,3 +85,15 @@ def test_a_step_that_needs_written_latents_names_the_one_that_does_not():
     probit()
     with pytest.raises(zz.UnsupportedModelError, match=r"zz.ZigzagGibbs\(\) finds the latents of a probit"):
         zz.ZigzagNUTS()
+
+
+def test_one_sweep_from_any_point_of_the_posterior_stays_in_it(monkeypatch):
+    """Only latents that are fresh for that point give this. More sweeps would hide stale ones."""
+    monkeypatch.setattr("pymc_zigzag.sweep.sweep_tuning.SweepTuning.count", lambda *_: 1)
+    probit()
+    step = zz.ZigzagGibbs(rng=1)
+    step.step({"b": np.array(0.0)})
+    step.stop_tuning()
+    logs = log_likelihood(PRIOR[:, None] * X).sum(1)
+    starts = np.random.default_rng(1).choice(PRIOR, 8000, p=special.softmax(logs))
+    assert_moments([[step.step({"b": np.array(b)})[0]["b"] for b in starts]], PRIOR, logs)
