@@ -28,7 +28,8 @@ def check_bounds(region: Region) -> None:
     if any(np.isnan(array).any() for array in (lower, upper, region.b)) or not np.isfinite(region.A.data).all():
         raise RegionError("A constraint is NaN or has an infinite coefficient. Use -inf or inf for a missing bound.")
     empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-    flat = region.free & (np.nextafter(lower, np.inf) >= upper)
+    flat = region.free & np.isfinite(lower) & np.isfinite(upper)
+    flat[flat] = np.nextafter(lower[flat], np.inf) >= upper[flat]
     for bad, state, cure in ((empty, "empty", "Each lower must lie below its upper."), (flat, "flat", _FLAT_CURE)):
         if bad.any():
             i = int(bad.argmax())
@@ -69,9 +70,10 @@ def interior_point(region: Region, guess: np.ndarray, scales: np.ndarray) -> np.
     check_bounds(region)
     lower = region.lower
     upper = region.upper
-    scales = np.minimum(scales, upper - lower)
+    widths = upper - lower
+    scales = np.minimum(scales, widths)
     x = np.clip(guess, lower, upper)
-    inset = np.minimum(np.maximum(scales / 2, 4 * _EPSILON * abs(x)), (upper - lower) / 2)
+    inset = np.minimum(np.maximum(scales, 8 * _EPSILON * abs(x)), widths) / 2
     x = np.clip(x, lower + inset, upper - inset)
     if not region.b.size:
         return x

@@ -157,13 +157,13 @@ def _log_density(structure: Structure, values: np.ndarray, u: np.ndarray) -> flo
     curvature = scipy.sparse.csr_array((scores.size, scores.size))
     for table in structure.tables:
         height = table.width * table.count
-        residuals = table.residuals.times(u, values, height).reshape(table.width, table.count).T
+        residuals = table.residuals.times(u, values, height).reshape(table.width, table.count)
         precision = values[table.precision]
-        pulls = residuals @ precision[0] if len(precision) == 1 else np.einsum("ij,ijk->ik", residuals, precision)
-        density -= (residuals * pulls).sum() / 2
+        pulls = precision[0].T @ residuals if len(precision) == 1 else np.einsum("ji,ijk->ki", residuals, precision)
+        density -= np.vdot(residuals, pulls) / 2
         if scores.size and len(entries := table.residuals.renumbered(among_scores).written_out()):
             loaded = entries.evaluate(values, (height, scores.size))  # such a table has one diagonal precision
-            gradient += loaded.T @ pulls.T.ravel()
+            gradient += loaded.T @ pulls.ravel()
             curvature += loaded.T @ (loaded * np.repeat(precision[0].diagonal(), table.count)[:, None])
     if not scores.size or not np.isfinite(density):
         return density

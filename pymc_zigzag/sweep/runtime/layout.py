@@ -59,6 +59,7 @@ class Layout:
         whole = Design(whole.entries[order_of(whole.entries.rows)], whole.blocks)
         self.lengths = np.concatenate(self._lengths)  # of the segments
         self.starts = np.append(0, np.cumsum(self.lengths))
+        self._segments = np.repeat(np.arange(self.lengths.size, dtype=np.int32), self.lengths)
         self.links = PrecisionLinks(*map(np.concatenate, zip(*self._links, strict=True)))
 
         drawn = whole.in_columns(batch >= 0).written_out()
@@ -75,7 +76,7 @@ class Layout:
         self.slopes = whole.renumbered(self.place)
 
     def segment_of(self, rows: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self.starts, rows, "right") - 1
+        return self._segments.take(rows).astype(np.int64)
 
     def batch_of(self, places: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.batch_starts, places, "right") - 1
