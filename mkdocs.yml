@@ -2,6 +2,7 @@ site_name: pymc-zigzag
 nav:
   - Start:
       - A first model: index.md
+      - Models you already have, and Bambi: existing-models.md
       - Coming from R or Stan: coming-from.md
   - Gallery:
       - Multivariate probit: gallery/probit.md
@@ -9,6 +10,7 @@ nav:
       - Hierarchical probit: gallery/hierarchical.md
       - Multinomial probit: gallery/multinomial.md
       - Factor models: gallery/factor.md
+      - Ideal points and item responses: gallery/ideal-points.md
       - Tobit and detection limits: gallery/tobit.md
       - Heckman selection: gallery/selection.md
       - Rankings: gallery/rankings.md
