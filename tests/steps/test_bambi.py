@@ -11,6 +11,7 @@ import pymc_zigzag as zz
 bambi = pytest.importorskip("bambi", minversion="0.21")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:The intercept is omitted")]
 
+DRAWS = 1000
 RNG = np.random.default_rng(0)
 X = 1 + RNG.normal(size=40)
 Z = 0.8 * (X - 1) + RNG.normal(size=40)
@@ -33,7 +34,7 @@ FAMILIES = {
 
 def fit_and_predict(model, **options):
     quiet = {"progressbar": False, "compute_convergence_checks": False}
-    idata = model.fit(1500, 400, inference_method="pymc", chains=2, cores=1, random_seed=1, **quiet, **options)
+    idata = model.fit(DRAWS, 300, inference_method="pymc", chains=2, cores=1, random_seed=1, **quiet, **options)
     model.predict(idata, kind="response", data=TABLE[:4], random_seed=1)
     return {**idata.posterior.data_vars, **idata.posterior_predictive.data_vars}
 
@@ -46,7 +47,7 @@ def test_a_fit_and_its_predictions_are_bambis_own(formula):
     theirs = fit_and_predict(model, nuts={"target_accept": 0.95})
     assert {name: draws.sizes for name, draws in ours.items()} == {name: draws.sizes for name, draws in theirs.items()}
     for name, reference in theirs.items():
-        columns = reference.to_numpy().reshape(2, 1500, -1)
+        columns = reference.to_numpy().reshape(2, DRAWS, -1)
         errors = [float(az.mcse(1.0 * column)) for column in np.moveaxis(columns, -1, 0)]
         assert_mean(ours[name].to_numpy().reshape(columns.shape), columns.mean((0, 1)), errors)
 

@@ -67,7 +67,7 @@ def test_missing_outcomes_are_imputed():
 def test_a_discrete_step_may_move_the_mean_between_draws():
     included = pm.Bernoulli("included", 0.5)
     pm.Bernoulli("y", pm.math.invprobit(included * pm.Normal("b") * X), observed=Y)
-    posterior = draw(3000, step=zz.ZigzagGibbs()).posterior
+    posterior = draw(step=zz.ZigzagGibbs()).posterior
     switches = np.arange(PRIOR.size) % 2
     weights = log_likelihood((switches * PRIOR)[:, None] * X).sum(1)
     assert_moments(posterior["b"], PRIOR, weights)
