@@ -66,8 +66,8 @@ def measure(rows: int, groups: int, threads: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--rows", type=int, nargs="*", default=[5_000, 50_000, 500_000])
-    parser.add_argument("--groups", type=int, nargs="*", default=[100, 1_000, 10_000])
+    parser.add_argument("--rows", type=int, nargs="*", default=[5_000, 50_000, 1_000_000])
+    parser.add_argument("--groups", type=int, nargs="*", default=[100, 10_000])
     parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     sizes = [(rows, 0) for rows in options.rows] + [(VISITS * groups, groups) for groups in options.groups]
