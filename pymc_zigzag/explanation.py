@@ -10,7 +10,7 @@ from pymc.model import Model, modelcontext
 
 from pymc_zigzag.graph import Block
 from pymc_zigzag.graph.blocks.search import Search
-from pymc_zigzag.graph.hidden.uncover import Uncovered, uncover
+from pymc_zigzag.graph.hidden.uncover import Uncovered, uncover, why_unused
 from pymc_zigzag.graph.plan.reader import read_structure
 from pymc_zigzag.graph.tensors.analysis import evaluate
 from pymc_zigzag.steps.gibbs import describe_plan
@@ -137,7 +137,7 @@ def _plan_with_hidden_latents(uncovered: Uncovered, notes: list[str]) -> list[Mo
     try:
         plan = Plan(read_structure(Search(uncovered.terms)).structure).describe()
     except NoPlanError as reason:
-        notes.append(f"The latents that the outcomes hide are of no use, since {reason}.")
+        notes.append(why_unused(reason))
         return []
     notes += uncovered.notes
     return plan

@@ -31,7 +31,7 @@ FRESH = 1.0  # the `noise` of a draw that forgets the present value
 _FARTHEST = 20.0  # standard deviations; a tail beyond this is drawn by rejection
 _THINNEST = 1e-2  # of the tail beyond its nearer end; a thinner interval would lose digits, and is drawn by rejection
 _LEAST_TAIL = float(special.ndtr(-NEAR))  # under 1e-38 of the tail beyond `_FARTHEST`
-_LANE_NUMBERS = np.arange(float(WIDTH))
+LANE_NUMBERS = np.arange(float(WIDTH))
 
 
 @kernel
@@ -179,7 +179,7 @@ def redraw(
         new = old + load(chance, i)
         # Rounding may put a value on its bound, and the padding is not ours to change.
         new = if_below(load(lower, i), new, if_below(new, load(upper, i), new, old), old)
-        new = if_below(load(raw(_LANE_NUMBERS), 0), float(count - i), new, old)
+        new = if_below(load(raw(LANE_NUMBERS), 0), float(count - i), new, old)
         store_first(x, i, new, count - i)
         store(gradient, i, new - old)
     return True

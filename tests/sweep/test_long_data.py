@@ -125,7 +125,7 @@ def test_neighbouring_shares_of_a_series_take_turns(monkeypatch):
     plan = Plan(reading_of(declared("series")).structure, [CoordinatewiseDraws])
     move = plan.moves["coordinatewise 0"]
     segments = [set(call.record.slopes.segments) for call in move._draws]
-    turns = move._turns(plan.workspace)
+    turns = move._turns
     assert 1 < len(turns) < len(segments)
     assert not any(segments[a] & segments[b] for turn in turns for a, b in itertools.combinations(turn, 2))
 

@@ -43,7 +43,7 @@ class Outcomes(NamedTuple):
     def of(self, terms: ModelTerms, tensor: Variable, shape: Shape | None = None) -> Variable:
         """A parameter at each of these entries. With a `shape` it is raveled already."""
         places = spread(terms.facts.shape(tensor) if shape is None else shape, self.shape)[self.entries]
-        return _picked(terms, terms.facts.flat(real(tensor)), places)
+        return terms.facts.picked(terms.facts.flat(real(tensor)), places)
 
     def numbers(self, terms: ModelTerms, tensor: Variable) -> np.ndarray | None:
         """The same for a parameter that is known."""
@@ -51,10 +51,6 @@ class Outcomes(NamedTuple):
         if not all(map(is_data, terms.facts.leaves(own))):
             return None
         return np.broadcast_to(terms.facts.value(own), self.shape).ravel()[self.entries]
-
-
-def _picked(terms: ModelTerms, vector: Variable, places: np.ndarray) -> Variable:
-    return vector if np.array_equal(places, np.arange(terms.facts.size(vector))) else take(vector, places)
 
 
 def _cdfs(terms: ModelTerms, p: Variable) -> NormalCdfs:
@@ -83,7 +79,7 @@ def _trials(terms: ModelTerms, outcomes: Outcomes, p: Variable, trials: np.ndarr
         counts = taken
     owners, is_miss = np.divmod(np.repeat(np.arange(counts.size), counts.T.ravel()), 2)
     lower, upper = real(np.where(is_miss, -np.inf, 0)), real(np.where(is_miss, 0, np.inf))
-    return HiddenLatents("a probit", owners, _picked(terms, mean, owners), real(1), lower, upper, rest, cdfs.checks)
+    return HiddenLatents("a probit", owners, terms.facts.picked(mean, owners), real(1), lower, upper, rest, cdfs.checks)
 
 
 def _bernoulli(terms: ModelTerms, outcomes: Outcomes) -> HiddenLatents | None:

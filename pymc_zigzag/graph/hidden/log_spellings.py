@@ -71,13 +71,12 @@ def _rewritten(node: Apply) -> list[Variable] | None:
     [log] = node.inputs
     check = log.owner if kind(log) == "CheckParameterValue" else None
     log = log if check is None else check.inputs[0]
-    found = (
-        _of_categories(output)
-        if kind(node.inputs[0]) == "Join"
-        else _of_one_side(log)
-        if kind(log) == "Switch"
-        else None
-    )
+    if kind(node.inputs[0]) == "Join":
+        found = _of_categories(output)
+    elif kind(log) == "Switch":
+        found = _of_one_side(log)
+    else:
+        return None
     if found is None or found.type.ndim != output.type.ndim:
         return None
     return [found if check is None else check.op(found, *check.inputs[1:])]

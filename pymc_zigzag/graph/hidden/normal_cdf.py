@@ -15,7 +15,7 @@ from pymc_zigzag.graph.model.logp_terms import ModelTerms, View
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
 from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, is_data
-from pymc_zigzag.graph.tensors.ops import kind, pending, real, rebuild, take
+from pymc_zigzag.graph.tensors.ops import kind, pending, real, rebuild
 
 _ROOT_TWO = 2.0**0.5
 _GUARD = 1e-15  # a floor or a ceiling this near to 0 or 1 acts only beyond eight standard deviations
@@ -114,9 +114,7 @@ class NormalCdfs:
         if (abs(slopes - signs) > _ROUNDING).any() or (abs(found.constants - (signs < 0)) > _ROUNDING).any():
             return None
         whole = self._arguments[0] if len(self._arguments) == 1 else pt.concatenate(self._arguments)
-        columns = found.slopes.columns
-        is_in_order = np.array_equal(columns, np.arange(self._facts.size(whole)))
-        return real(signs) * (whole if is_in_order else take(whole, columns))
+        return real(signs) * self._facts.picked(whole, found.slopes.columns)
 
     def is_one(self, tensor: Variable) -> bool:
         found = self._read(tensor)

@@ -97,6 +97,10 @@ def _missing(terms: ModelTerms) -> dict[Unknown, list[Term]]:
     return found
 
 
+def why_unused(reason: Exception) -> str:
+    return f"The latents that the outcomes hide are of no use, since {reason}."
+
+
 def uncover(terms: ModelTerms) -> Uncovered | None:
     """None if the model hides no latent. `terms` stay as they are."""
     with deep_recursion():

@@ -169,6 +169,10 @@ class Facts:
         """Whether it is a constant, and true in every entry."""
         return not self.leaves(condition) and bool(np.all(self.value(condition)))
 
+    def picked(self, vector: Variable, places: np.ndarray) -> Variable:
+        """`vector[places]`, with no new node if those are all its entries in order."""
+        return vector if np.array_equal(places, np.arange(self.size(vector))) else ops.take(vector, places)
+
     def _frontier(self, outputs: Sequence[Variable]) -> list[Variable]:
         """The largest constant subgraphs."""
         frontier = []

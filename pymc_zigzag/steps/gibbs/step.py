@@ -9,7 +9,7 @@ from pymc.util import RandomGenerator
 
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph.blocks.search import Search
-from pymc_zigzag.graph.hidden.uncover import uncover
+from pymc_zigzag.graph.hidden.uncover import uncover, why_unused
 from pymc_zigzag.graph.model.logp_terms import ModelTerms
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.steps.base import Point, Stats, Variables, ZigzagStep
@@ -96,7 +96,7 @@ class ZigzagGibbs(ZigzagStep):
             self._engine = SweptModel(search, self._threads, self._target_accept)
             return written.without(uncovered.summed_out)
         except NoPlanError as reason:
-            failure = f"The latents that the outcomes hide are of no use, since {reason}."
+            failure = why_unused(reason)
         try:
             self._read_as_written(written)
         except UnsupportedModelError as error:

@@ -15,9 +15,13 @@ _HEADROOM = 16  # the shared vector is longer by one part in so many, so that it
 _shared: list[weakref.ref] = []  # the longest counting vector, for as long as a view of it is in use
 
 
+def _shared_vector() -> np.ndarray | None:
+    return _shared[0]() if _shared else None
+
+
 def _is_served(size: int, first: int) -> bool:
     """Whether the shared vector holds these numbers, or would if it were hardly longer than they are many."""
-    whole = _shared[0]() if _shared else None
+    whole = _shared_vector()
     return 0 <= first <= max(size // _HEADROOM, 0 if whole is None else whole.size - size)
 
 
@@ -25,7 +29,7 @@ def counting(size: int, first: int = 0) -> np.ndarray:
     """first, first + 1, and so on."""
     if size < LONG or not _is_served(size, first):
         return np.arange(first, first + size)
-    whole = _shared[0]() if _shared else None
+    whole = _shared_vector()
     if whole is None or whole.size < first + size:
         whole = np.arange(first + size + size // _HEADROOM)
         whole.flags.writeable = False
@@ -35,7 +39,7 @@ def counting(size: int, first: int = 0) -> np.ndarray:
 
 def is_counting(vector: np.ndarray) -> bool:
     """Whether it is known, without a look at its entries, to rise by one from each to the next."""
-    is_view = bool(_shared) and vector.base is not None and vector.base is _shared[0]()
+    is_view = vector.base is not None and vector.base is _shared_vector()
     return is_view and vector.strides == (vector.itemsize,) and vector.size > 0
 
 

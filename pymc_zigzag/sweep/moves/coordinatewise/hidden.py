@@ -12,7 +12,7 @@ import numpy as np
 from pymc_zigzag.jit.calls import Call, record_at
 from pymc_zigzag.jit.compiler import Buffer, entry, raw
 from pymc_zigzag.jit.elementary import log
-from pymc_zigzag.jit.normal import FRESH
+from pymc_zigzag.jit.normal import FRESH, LANE_NUMBERS
 from pymc_zigzag.jit.simd import WIDTH, below, if_below, load, maximum, minimum, splat, sqrt, total
 from pymc_zigzag.jit.tails import FAR, PEAK, far_tail, tail
 from pymc_zigzag.sweep.moves.coordinatewise.kernel import CoordinatewiseRecord, find_conditionals
@@ -21,7 +21,6 @@ from pymc_zigzag.sweep.moves.protocol import Advice, MoveReport, MoveSummary, Re
 from pymc_zigzag.sweep.runtime.workspace import Workspace
 from pymc_zigzag.sweep.structure import Role
 
-_LANE_NUMBERS = np.arange(float(WIDTH))
 _LEAST_MASS = 1e-300
 _BEYOND = 20.0  # a far end at this distance from the near one might as well be infinite
 
@@ -52,7 +51,7 @@ def _integrate_latents(pointer: Buffer, weights: Buffer) -> None:
             if below(far, FAR):
                 mass = maximum(mass - far_tail(minimum(far, maximum(near, 0.0) + _BEYOND), scale), _LEAST_MASS)
             own = log(mass / (PEAK * root)) - scale + 0.5 * z * z
-            logs = logs + if_below(load(raw(_LANE_NUMBERS), 0), float(size - i), own, 0.0)
+            logs = logs + if_below(load(raw(LANE_NUMBERS), 0), float(size - i), own, 0.0)
     job.result[0] = total(logs)
 
 
@@ -75,13 +74,10 @@ class HiddenDraws(CoordinatewiseDraws):
 
     def bind(self, workspace: Workspace) -> None:
         super().bind(workspace)
-        self._opening = self._in_turns(
-            workspace, [Call(own.kernel, own.record._replace(noise=FRESH)) for own in self._draws]
-        )
+        fresh = [Call(own.kernel, own.record._replace(noise=FRESH)) for own in self._draws]
+        self._opening = [*self._dealing, *self._in_turns(workspace, fresh)]
         self._integrals = [_Integral(own.record, np.zeros(1)) for own in self._draws]
-        self._closing = self._in_turns(workspace, [Call(_integrate_latents, own) for own in self._integrals])[
-            len(self._dealing) :
-        ]
+        self._closing = self._in_turns(workspace, [Call(_integrate_latents, own) for own in self._integrals])
         if self._is_idle:
             self.calls = []
 

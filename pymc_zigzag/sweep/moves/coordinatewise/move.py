@@ -83,13 +83,13 @@ class CoordinatewiseDraws(Move):
             _draws(workspace, starts, diagonal, walls, limits, stream)
             for starts, stream in zip(shares, streams, strict=True)
         ]
-        self.calls = self._in_turns(workspace, self._draws)
+        self._turns = self._find_turns(workspace)
+        self.calls = [*self._dealing, *self._in_turns(workspace, self._draws)]
 
     def _in_turns(self, workspace: Workspace, shares: list[Call]) -> list[Call]:
-        turns = self._turns(workspace)
-        return [*self._dealing, *(workspace.pool.side_by_side([shares[i] for i in turn]) for turn in turns)]
+        return [workspace.pool.side_by_side([shares[i] for i in turn]) for turn in self._turns]
 
-    def _turns(self, workspace: Workspace) -> list[np.ndarray]:
+    def _find_turns(self, workspace: Workspace) -> list[np.ndarray]:
         """Sets of shares that may run at once: no two of a set reach the same residuals."""
         count = len(self._draws)
         if count == 1:
