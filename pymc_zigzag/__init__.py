@@ -16,6 +16,8 @@ from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.explanation import explain
 from pymc_zigzag.graph import MovingWallsWarning
 from pymc_zigzag.likelihood.compute import compute_log_likelihood
+from pymc_zigzag.prediction.conditional_draws import sample_given
+from pymc_zigzag.prediction.probabilities import probabilities
 from pymc_zigzag.sampling import sample
 from pymc_zigzag.steps import hooks as _hooks
 from pymc_zigzag.steps.discrete import DiscreteZigzag
@@ -53,6 +55,8 @@ __all__ = [
     "compute_log_likelihood",
     "explain",
     "hamiltonian_zigzag",
+    "probabilities",
     "record_trajectory",
     "sample",
+    "sample_given",
 ]

@@ -37,7 +37,7 @@ class GaussianRV(SymbolicRandomVariable):
         next_rng, noise = pm.Normal.dist(size=tuple(mu.shape), rng=rng).owner.outputs
         noise = noise @ chol.T if chol.ndim == 2 else (chol * noise[..., None, :]).sum(-1)
         draw = mu + (rows[0] @ noise if rows else noise)
-        return cls(dummies, [next_rng, draw], ndim_supp=1 + len(rows))(*inputs)
+        return cls(dummies, [next_rng, draw], ndim_supp=1 + len(rows), name="MvNormal")(*inputs)
 
     def update(self, node: Apply) -> dict[Variable, Variable]:
         return {node.inputs[0]: node.outputs[0]}

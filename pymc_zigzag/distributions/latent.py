@@ -4,6 +4,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.transforms import Transform
+from pymc.model_graph import random_variable_symbol
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
@@ -25,6 +26,7 @@ class LatentRV(SymbolicRandomVariable):
         dummies = [draw.type(), lower.type(), upper.type()]
         op = cls(dummies, [dummies[0].copy()], ndim_supp=getattr(draw.owner.op, "ndim_supp", 0))
         op._print_name = getattr(draw.owner.op, "_print_name", cls._print_name)
+        op.name = random_variable_symbol(draw)
         return op(draw, lower, upper)
 
     def dist_params(self, node: Apply) -> list[Variable]:

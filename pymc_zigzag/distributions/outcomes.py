@@ -46,7 +46,7 @@ class OutcomeRV(SymbolicRandomVariable):
         dummies = [variable.type() for variable in inputs]
         op = cls(dummies, [cls.record(*dummies[1:]).astype(dtype)], ndim_supp=cls.ndim_joint)
         op.part = part
-        op.kind = kind
+        op.kind = op.name = kind
         op._print_name = (kind, f"\\operatorname{{{kind}}}")
         return op(*inputs)
 

@@ -1,8 +1,7 @@
 """Fills a trace's log_likelihood group."""
 
 import dataclasses
-import math
-from itertools import islice
+from collections.abc import Collection
 
 import numpy as np
 import pymc as pm
@@ -12,22 +11,24 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
+from pymc_zigzag.distributions.wiring.dependence import direct_parents
 from pymc_zigzag.errors import TargetError, UnsupportedModelError
 from pymc_zigzag.graph import BlockReader
 from pymc_zigzag.graph.compile.numba_backend import Point
 from pymc_zigzag.likelihood.factors import factor_of
 from pymc_zigzag.likelihood.latents import Latents, find_latents
-from pymc_zigzag.likelihood.masses import PILOTS, Boxes, Masses
 from pymc_zigzag.likelihood.owners import NO_ROW, Rows, find_rows
-from pymc_zigzag.likelihood.posterior import Posterior, Trace
+from pymc_zigzag.likelihood.redrawing import of_new_groups, warn_if_conditional
 from pymc_zigzag.likelihood.rows import DEPENDENT, RowBoxes, independent_pieces, regrouped
+from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
+from pymc_zigzag.prediction.posterior import Posterior, Trace
 from pymc_zigzag.targets.target import Region, Target
-
-_BUDGET = 2e8  # evaluations of a normal tail for a whole trace: under a second
-_LONG_TRACE = 25 * PILOTS  # draws; fewer would not win back the time of the pilots
+from pymc_zigzag.tilting.masses import BUDGET, Boxes, Masses, pilot_draws
 
 
-def compute_log_likelihood(idata: Trace, model: pm.Model | None = None, *, progressbar: bool = True) -> Trace:
+def compute_log_likelihood(
+    idata: Trace, model: pm.Model | None = None, *, redraw: Names = (), progressbar: bool = True
+) -> Trace:
     """Add each independent row's log likelihood, with its latents integrated out, for `az.loo` and `az.compare`.
 
     Covers this package's distributions, and Gaussian latents in plain PyMC whose only use is in constraints. There is
@@ -40,6 +41,9 @@ def compute_log_likelihood(idata: Trace, model: pm.Model | None = None, *, progr
         What `pm.sample` returned. Its posterior needs the parameters, and not the latents.
     model : pymc.Model, optional
         By default the one in whose context this is called.
+    redraw : sequence of str
+        Gaussian variables to integrate over their prior, such as factor scores. The likelihood is conditional on all
+        other variables that are no latents, and a warning names any of which each row has its own.
     progressbar : bool
         Whether to show one, if the work takes more than two seconds.
 
@@ -53,15 +57,34 @@ def compute_log_likelihood(idata: Trace, model: pm.Model | None = None, *, progr
     UnsupportedModelError
         If rows depend on each other, or another term reads a latent.
     """
-    model = prepared(model)
-    posterior = Posterior.of(idata, ("chain", "draw"), progressbar)
-    integrated = find_latents(model, only_ours=False)
-    arrays = {name: array for latents in integrated for name, array in integrate(latents, posterior).items()}
+    model = pm.modelcontext(model)
+    posterior = Posterior(idata, model, progressbar)
+    redrawn = redrawn_variables(model, redraw)
+    arrays = of_new_groups(posterior, redrawn)
+    copy = prepared(model, without=arrays)
+    redrawn = [copy[rv.name] for rv in redrawn]
+    integrated = find_latents(copy, only_ours=False, redrawn=redrawn)
     done = {table.term for latents in integrated for table in latents.tables}
-    arrays |= {rv.name: ordinary(model, rv, posterior) for rv in model.observed_RVs if rv not in done}
+    others = [rv for rv in copy.observed_RVs if rv not in done]
+    _require_integrated(copy, redrawn, integrated, others, is_any_used=bool(arrays))
+    arrays |= {name: array for latents in integrated for name, array in integrate(latents, posterior).items()}
+    arrays |= {rv.name: ordinary(copy, rv, posterior) for rv in others}
     if not arrays:
         raise UnsupportedModelError("The model has no data: no observed variable, and no constraint on a latent.")
     return store_group(idata, xr.Dataset(arrays))
+
+
+def _require_integrated(
+    model: pm.Model, redrawn: list[Variable], integrated: list[Latents], others: list[Variable], is_any_used: bool
+) -> None:
+    for term in others:
+        if read := [rv.name for rv in redrawn if rv in direct_parents(model, *term.owner.inputs)]:
+            raise UnsupportedModelError(
+                f"Cannot integrate {read[0]} out of {term.name}, which has no Gaussian latent. Write it with one of "
+                "this package's distributions."
+            )
+    if not is_any_used:
+        require_all_used(model, redrawn, {rv for latents in integrated for rv in latents.rvs}, "the latent of any data")
 
 
 def store_group(idata: Trace, group: xr.Dataset) -> Trace:
@@ -73,9 +96,11 @@ def store_group(idata: Trace, group: xr.Dataset) -> Trace:
     return idata
 
 
-def prepared(model: pm.Model | None) -> pm.Model:
-    """The copy of the model that `find_latents` and `ordinary` take."""
-    copy = _untransformed(pm.modelcontext(model))
+def prepared(model: pm.Model, without: Collection[str] = ()) -> pm.Model:
+    """The copy of the model that `find_latents` and `ordinary` take, `without` some observed variables."""
+    copy = _untransformed(model)
+    for name in without:
+        copy.observed_RVs.remove(copy[name])
     _drop_imputed(copy)
     return copy
 
@@ -109,21 +134,23 @@ def ordinary(model: pm.Model, rv: Variable, posterior: Posterior) -> xr.DataArra
     inputs = list(explicit_graph_inputs(logp))
     function = model.compile_fn(logp, inputs=inputs)
     values = np.array([function(point) for point in posterior.points(inputs)])
-    return posterior.labelled(values, model, rv.name, model.named_vars_to_dims.get(rv.name, ()))
+    return posterior.labelled(values, rv.name, model.named_vars_to_dims.get(rv.name, ()))
 
 
 def integrate(latents: Latents, posterior: Posterior) -> dict[str, xr.DataArray]:
     """The log likelihood of the data that constrain these latents, by name."""
     try:
-        return _integrate_draws(latents, posterior)
+        arrays = _integrate_draws(latents, posterior)
     except TargetError as error:
         name = latents.tables[0].term.name
         raise UnsupportedModelError(f"Cannot integrate the latents out of {name}. {error}") from None
+    warn_if_conditional(latents)
+    return arrays
 
 
 def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.DataArray]:
     block = latents.block
-    count = math.prod(posterior.shape)
+    count = posterior.count
     reader = BlockReader(block, calls=count)
     targets = _Targets(reader)
     factors = {table.term: factor for table in latents.tables if (factor := factor_of(table, latents.rvs, reader))}
@@ -147,9 +174,8 @@ def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.Dat
         target = targets(draw)
         return row_boxes(target if pieces is None else regrouped(target, pieces))
 
-    masses = Masses(_BUDGET / count)
-    if count >= _LONG_TRACE:
-        masses.prepare(list(map(boxes, islice(posterior.points(inputs), count // PILOTS // 2, None, count // PILOTS))))
+    masses = Masses(BUDGET / count)
+    masses.prepare(list(map(boxes, posterior.points(inputs, pilot_draws(count)))))
     values = [np.empty((count, *rows.shape)) for rows in found]
     for number, draw in enumerate(posterior.shown(inputs, "Log likelihood")):
         logs = masses(boxes(draw))
@@ -162,10 +188,8 @@ def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.Dat
                 if t.term in factors
             ]
             draws[number] = sum(extras, rows.total(rows.of_pieces, logs))
-    model = latents.tables[0].expression.model
     return {
-        rows.name: posterior.labelled(draws, model, rows.name, rows.dims)
-        for rows, draws in zip(found, values, strict=True)
+        rows.name: posterior.labelled(draws, rows.name, rows.dims) for rows, draws in zip(found, values, strict=True)
     }
 
 

@@ -15,7 +15,7 @@ from pymc.stats import log_density
 from pymc_zigzag.distributions.wiring.attach import observed_outcomes
 from pymc_zigzag.likelihood.compute import integrate, ordinary, prepared, store_group
 from pymc_zigzag.likelihood.latents import find_latents
-from pymc_zigzag.likelihood.posterior import Posterior, Trace
+from pymc_zigzag.prediction.posterior import Posterior, Trace
 
 
 def _of_outcomes(model: pm.Model, names: list[str], posterior: Posterior) -> dict[str, xr.DataArray]:
@@ -65,7 +65,9 @@ def _integrating(compute: Callable) -> Callable:
             return compute(
                 idata, var_names=var_names, extend_inferencedata=extend_inferencedata, model=model, **options
             )
-        posterior = Posterior.of(idata, options.get("sample_dims", ("chain", "draw")), options.get("progressbar", True))
+        posterior = Posterior(
+            idata, model, options.get("progressbar", True), options.get("sample_dims", ("chain", "draw"))
+        )
         arrays = _of_outcomes(model, ours, posterior)
         others = [name for name in names if name not in ours and name not in arrays]
         group = xr.Dataset(arrays | _of_others(compute, idata, model, others, posterior, **options))

@@ -1,5 +1,6 @@
 """Which of a model's variables are latents, to be integrated out, and the Gaussian blocks that they form."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pymc as pm
@@ -12,6 +13,7 @@ from pymc_zigzag.distributions.wiring.dependence import direct_parents
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph import Block, find_blocks
 from pymc_zigzag.likelihood.tables import Table, may_constrain, tables_of
+from pymc_zigzag.prediction.fresh import reached
 
 
 class Latents(NamedTuple):
@@ -22,12 +24,16 @@ class Latents(NamedTuple):
     tables: list[Table]  # the data
 
 
-def find_latents(model: pm.Model, only_ours: bool) -> list[Latents]:
-    """Those of our distributions, which must be integrable, and unless `only_ours` those in plain PyMC that are."""
+def find_latents(model: pm.Model, only_ours: bool, redrawn: Sequence[Variable] = ()) -> list[Latents]:
+    """Those of our distributions, which must be integrable, and unless `only_ours` those in plain PyMC that are.
+
+    The `redrawn` variables count as noise of the tables that they enter.
+    """
     outcomes = observed_outcomes(model)
     others = [rv for rv in model.observed_RVs if rv not in outcomes] + model.potentials
     plain = [term for term in others if may_constrain(model, term)]
     tables = [table for term in outcomes + plain for table in tables_of(model, term)]
+    tables = [_with_redrawn(model, table, redrawn) for table in tables] if redrawn else tables
     ours = [table for table in tables if table.is_ours]
     if bare := [table.term.name for table in ours if not table.noise]:
         raise UnsupportedModelError(
@@ -46,10 +52,14 @@ def find_latents(model: pm.Model, only_ours: bool) -> list[Latents]:
     return _by_term(model, found, tables)
 
 
+def _with_redrawn(model: pm.Model, table: Table, redrawn: Sequence[Variable]) -> Table:
+    return table._replace(noise=reached(model, [table.expression.tensor], {*table.noise, *redrawn}))
+
+
 def _groups(model: pm.Model, tables: list[Table], noise: set[Variable]) -> list[list[Variable]]:
     """The `noise`, with variables together that enter one table, or of which one is a parent of the other."""
     families = [set(table.expression.inputs) for table in tables]
-    families += [{rv, *(p for tensor in rv.owner.inputs for p in direct_parents(model, tensor))} for rv in noise]
+    families += [{rv, *direct_parents(model, *rv.owner.inputs)} for rv in noise]
     return _united(model, [family & noise for family in families])
 
 

@@ -7,12 +7,12 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_zigzag.errors import TargetError
-from pymc_zigzag.likelihood.masses import Boxes
 from pymc_zigzag.sweep.algebra.labels import ranks
 from pymc_zigzag.targets.algebra import as_rows
 from pymc_zigzag.targets.interior import face_rows
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
+from pymc_zigzag.tilting.masses import Boxes
 
 DEPENDENT = (
     "Its rows depend on each other, so none has a likelihood of its own. If they do so only within groups, give the "
@@ -85,9 +85,16 @@ class RowBoxes:
         self._axes: _Axes | None = None
 
     def _read(self, region: Region, shape: tuple[int, int]) -> _Axes | None:
+        low, high = region.lower.reshape(shape), region.upper.reshape(shape)
         if not region.A.nnz:
-            return None
-        axes, lower, upper = _as_boxes(region.A, region.b, region.lower.reshape(shape), region.upper.reshape(shape))
+            # Coordinates that no row bounds, such as factor scores, would only slow the integrals.
+            is_bounded = (np.isfinite(low) | np.isfinite(high)).any(0)
+            if is_bounded.all() or not is_bounded.any():
+                return None
+            return _Axes(
+                np.eye(shape[1])[None, is_bounded], np.zeros(shape[0], int), low[:, is_bounded], high[:, is_bounded]
+            )
+        axes, lower, upper = _as_boxes(region.A, region.b, low, high)
         is_free = ~(np.isfinite(lower) | np.isfinite(upper))
         kept = np.argsort(is_free, axis=1, kind="stable")[:, : max((~is_free).sum(1).max(), 1)]
         rows = np.arange(shape[0])[:, None]

@@ -63,7 +63,7 @@ def _log_density(model: pm.Model, observed: Variable) -> Variable:
 
 
 def _is_free(model: pm.Model, *tensors: Variable) -> bool:
-    return any(rv in model.free_RVs for tensor in tensors for rv in direct_parents(model, tensor))
+    return any(rv in model.free_RVs for rv in direct_parents(model, *tensors))
 
 
 def _unsummed(model: pm.Model, potential: Variable) -> list[Variable]:

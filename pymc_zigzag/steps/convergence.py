@@ -12,7 +12,7 @@ from pymc.stats.convergence import SamplerWarning, warn_divergences, warn_treede
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.wiring.attach import observed_outcomes
-from pymc_zigzag.likelihood.posterior import Trace
+from pymc_zigzag.prediction.posterior import Trace
 
 _CHECKED_LATENTS = 100  # entries of each latent variable
 _LONG = 1000  # entries

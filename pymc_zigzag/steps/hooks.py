@@ -23,7 +23,7 @@ from pymc_zigzag.distributions import is_latent
 from pymc_zigzag.distributions.outcomes import OutcomeRV
 from pymc_zigzag.graph.model.labelled import lowered
 from pymc_zigzag.graph.tensors.analysis import evaluate
-from pymc_zigzag.likelihood.posterior import Trace
+from pymc_zigzag.prediction.posterior import Trace
 from pymc_zigzag.steps.base import ZigzagStep
 from pymc_zigzag.steps.compound import Steps, with_density
 from pymc_zigzag.steps.convergence import check_convergence, note_walled

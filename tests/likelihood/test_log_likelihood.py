@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_zigzag as zz
-from pymc_zigzag.likelihood import compute, progress
+from pymc_zigzag.likelihood import compute
+from pymc_zigzag.prediction import progress
 from pymc_zigzag.tilting.rectangle import log_box_mass
 
 LOADINGS = np.array([0.8, 0.7, -0.5])
@@ -108,7 +109,7 @@ def test_choices():
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.slow
 def test_six_cities_at_its_maximum_and_loo(plain, monkeypatch):
-    monkeypatch.setattr(compute, "_BUDGET", compute._BUDGET / 40)  # what each draw of 4,000 would get
+    monkeypatch.setattr(compute, "BUDGET", compute.BUDGET / 40)  # what each draw of 4,000 would get
     x, y = six_cities.data()
     correlation = np.eye(4)
     pairs = np.tril_indices(4, -1)

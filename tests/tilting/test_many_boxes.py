@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from one_factor import log_box, one_factor_cov
 
 from pymc_zigzag.jit.tails import FAR
-from pymc_zigzag.likelihood.masses import PILOTS, Boxes, Masses
 from pymc_zigzag.tilting.few_factors import fit_factors, log_masses_by_factors
 from pymc_zigzag.tilting.many_boxes import ManyBoxes
+from pymc_zigzag.tilting.masses import PILOTS, Boxes, Masses
 from pymc_zigzag.tilting.rectangle import log_box_mass
 
 

@@ -8,6 +8,10 @@ _SINGLE_PRECISION = 1e-6  # the relative error of a number that was once stored 
 _DECIMALS = range(16)  # all that a float64 can have been rounded to
 
 
+class UnusedCodeWarning(UserWarning):
+    """Data never hold the code 0. That says nothing of a table that only asks about some codes."""
+
+
 def reject(part: str, values: np.ndarray, wrong: np.ndarray, why: str, argument: str = "observed") -> None:
     """Name the first wrong value, if there is one."""
     if wrong.any():
@@ -44,7 +48,8 @@ def warn_of_codes_from_one(part: str, values: np.ndarray, levels: np.ndarray) ->
             warn(
                 f"{part}: `observed` runs from {found[0]:g} to {found[-1]:g}. It is read as coded 0 to {count - 1}, "
                 f"with category 0 unused. If it is coded 1 to {count}, subtract 1. An ordered pandas Categorical "
-                "leaves no doubt."
+                "leaves no doubt.",
+                UnusedCodeWarning,
             )
 
 

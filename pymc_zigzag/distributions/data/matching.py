@@ -17,20 +17,20 @@ def item_order(what: str, names: Labels | None, slot: Slot) -> list[int] | None:
         return None
     if len(names) < len(labels):
         lacking = _without(labels, names)
-        raise ValueError(f"{what} has no entry for {_show(lacking)}. Give one for each of {_show(labels)}.")
+        raise ValueError(f"{what} has no entry for {show_labels(lacking)}. Give one for each of {show_labels(labels)}.")
     if len(names) > len(labels) and not slot.takes_surplus:
         raise ValueError(
-            f"{what} has the labels {_show(names)}, and leaving some out would change its meaning. Give it for "
-            f"{_show(labels)} alone."
+            f"{what} has the labels {show_labels(names)}, and leaving some out would change its meaning. Give it for "
+            f"{show_labels(labels)} alone."
         )
     if (order := _positions(names, labels)) is not None:
         return order
     if len(names) > len(labels):
-        raise ValueError(f"{what} has the labels {_show(names)}. It needs each of {_show(labels)} once.")
+        raise ValueError(f"{what} has the labels {show_labels(names)}. It needs each of {show_labels(labels)} once.")
     if _is_misplaced(names, labels):
         warn(
-            f"{what} has the labels {_show(names)}, but the model has {_show(labels)}. They are taken in the order "
-            "given. Rename them to have them matched by name."
+            f"{what} has the labels {show_labels(names)}, but the model has {show_labels(labels)}. They are taken in "
+            "the order given. Rename them to have them matched by name."
         )
     return None
 
@@ -42,8 +42,8 @@ def series_order(what: str, names: Labels | None, slot: Slot) -> list[int] | Non
         return item_order(what, names, slot)
     if names != labels and set(names) == set(labels):
         warn(
-            f"{what} has the index {_show(names)}. Its entries are taken in the order given. Use `.sort_index()` if "
-            "those are the model's numbers, and `.to_numpy()` if not."
+            f"{what} has the index {show_labels(names)}. Its entries are taken in the order given. Use `.sort_index()` "
+            "if those are the model's numbers, and `.to_numpy()` if not."
         )
     return None
 
@@ -64,7 +64,7 @@ def row_order(what: str, names: Labels | None, slot: Slot) -> list[int] | None:
         rows = "the rows" if slot.axis.dim is None else repr(slot.axis.dim)
         warn(
             f"{what} has the labels of {rows} in another order in its index. Its rows are taken in the order given. "
-            f"Use `.loc` or `.sel` to put them, and the covariates, in the order {_show(labels)}."
+            f"Use `.loc` or `.sel` to put them, and the covariates, in the order {show_labels(labels)}."
         )
     return None
 
@@ -100,6 +100,6 @@ def _is_misplaced(names: Labels, labels: Labels) -> bool:
     return any(name in known and name != label for name, label in zip(names, labels, strict=True))
 
 
-def _show(labels: Labels) -> str:
+def show_labels(labels: Labels) -> str:
     shown = [repr(label.item() if isinstance(label, np.generic) else label) for label in labels[:_MOST_SHOWN]]
     return f"[{', '.join(shown)}{', ...' if len(labels) > _MOST_SHOWN else ''}]"

@@ -26,7 +26,7 @@ _CHAIN_LENGTH = 80  # transitions, from a start in the middle of the mass
 class TruncatedMvNormalRV(RandomVariable):
     """Its inputs are `Parameters`. `is_prior` says that it is a model's own unobserved variable."""
 
-    name = "truncated_mv_normal"
+    name = NAME
     signature = "(k),(k,k),(k),(k),(m,k),(m),(q,k),(q)->(k)"
     dtype = "float64"
     _print_name = (NAME, f"\\operatorname{{{NAME}}}")

@@ -13,7 +13,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import convert_dims
 from pymc.printing import str_for_dist
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
@@ -28,7 +28,7 @@ from pymc_zigzag.distributions.symbolic import is_free, present_shape, present_v
 from pymc_zigzag.distributions.wiring.dependence import Expression
 from pymc_zigzag.distributions.wiring.noise import distribution_of, find_noise, selected_variable
 from pymc_zigzag.distributions.wiring.replica import replicate, unnamed_copy
-from pymc_zigzag.graph.tensors.ops import Shape
+from pymc_zigzag.graph.tensors.ops import Shape, kind
 
 
 class Outcome(NamedTuple):
@@ -59,9 +59,9 @@ class Outcome(NamedTuple):
         self.link.check(self.part, present_value(data), *self.parameters)
 
 
-def title(kind: str, name: str) -> str:
+def title(distribution: str, name: str) -> str:
     """How errors name a variable of one of our distributions."""
-    return f"{kind} {name!r}"
+    return f"{distribution} {name!r}"
 
 
 def latent_axes(latent: Variable, dims: Dims) -> Axes:
@@ -78,6 +78,14 @@ def latent_layout(link: type[OutcomeRV], axes: Axes, observed: Data | None, entr
     kept = len(axes) - link.ndim_reduced
     layout = layout_of(axes[:kept], entries_are_rows or kept < len(axes))
     return (*with_observed(layout, observed), *map(slot_of, axes[kept:]))
+
+
+def later_layout(op: OutcomeRV, axes: Axes, observed: Data | None) -> Slots:
+    """As `latent_layout`, for data that are given to an outcome after it was made."""
+    layout = latent_layout(type(op), axes, observed, op.entries_are_rows)
+    if layout and not layout[-1].is_rows and op.item_namings:
+        return (*layout[:-1], layout[-1]._replace(namings=op.item_namings))
+    return layout
 
 
 def register(rv: Variable, name: str, **options: object) -> Variable:
@@ -148,6 +156,14 @@ def _share_default_dims(model: pm.Model, latent: Variable, ndim: int) -> tuple[s
 def observed_outcomes(model: pm.Model) -> list[Variable]:
     """The model's observed variables that are of our distributions."""
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, OutcomeRV)]
+
+
+def outcome_node(model: pm.Model, variable: Variable) -> Apply | None:
+    """The node that makes a variable of the model, if that is of one of our distributions, with or without data."""
+    if variable not in model.deterministics:
+        return variable.owner if variable in observed_outcomes(model) else None
+    node = (variable.owner.inputs[0] if kind(variable) == "ViewOp" else variable).owner
+    return node if node is not None and isinstance(node.op, OutcomeRV) and not node.op.has_data else None
 
 
 def _reconsider_noise(model: pm.Model, parameters: set[str]) -> None:

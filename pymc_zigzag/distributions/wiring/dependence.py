@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import CAReduce
 
 from pymc_zigzag.distributions.symbolic import present_shape, specimen
-from pymc_zigzag.graph.model.labelled import is_labelled, lowered, placeholder_for
+from pymc_zigzag.graph.model.labelled import lowered, stand_ins_for
 from pymc_zigzag.graph.model.logp_terms import View
 from pymc_zigzag.graph.proof import linear_rules
 from pymc_zigzag.graph.proof.prover import Proof, deep_recursion
@@ -37,9 +37,9 @@ class Links(NamedTuple):
         return (np.diff(self.pattern.indptr) > 0) | self.unread
 
 
-def direct_parents(model: pm.Model, expression: Variable) -> list[Variable]:
-    """The model's random variables that enter the expression other than through another."""
-    reached = set(ancestors([expression], blockers=model.basic_RVs))
+def direct_parents(model: pm.Model, *expressions: Variable) -> list[Variable]:
+    """The model's random variables that enter the expressions other than through another."""
+    reached = set(ancestors(expressions, blockers=model.basic_RVs))
     return [rv for rv in model.basic_RVs if rv in reached]
 
 
@@ -55,8 +55,7 @@ class Expression:
         self._replacements = {rv: model.rvs_to_values[rv] for rv in parents}
         for rv in parents:
             if rv in model.free_RVs:
-                stand_ins = placeholder_for(rv) if is_labelled(rv) else (rv.type(rv.name),) * 2
-                self.inputs[rv], self._replacements[rv] = stand_ins
+                self.inputs[rv], self._replacements[rv] = stand_ins_for(rv)
         self._links: dict[Variable, Links] = {}
 
     @cached_property

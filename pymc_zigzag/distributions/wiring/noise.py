@@ -27,6 +27,11 @@ def row_ndim(ndim: int, entries_are_rows: bool) -> int:
     return ndim if ndim == 0 or (ndim == 1 and entries_are_rows) else ndim - 1
 
 
+def rows_of_entries(shape: ops.Shape, entries_are_rows: bool) -> np.ndarray:
+    """For each entry of a latent, raveled, its row."""
+    return ops.groups(shape, tuple(range(row_ndim(len(shape), entries_are_rows), len(shape))))
+
+
 def distribution_of(rv: Variable) -> Op:
     """The operation that draws a random variable, which `pymc.dims` wraps in one of its own."""
     return getattr(rv.owner.op, "core_op", rv.owner.op)
@@ -50,9 +55,8 @@ def find_noise(latent: Expression, entries_are_rows: bool) -> list[Variable]:
     if (whole := selected_variable(latent.model, latent.tensor)) is not None:
         return [whole]
     links = {rv: latent.links(rv) for rv in latent.inputs}
-    ndim = len(latent.shape)
-    rows = ops.groups(latent.shape, tuple(range(row_ndim(ndim, entries_are_rows), ndim)))
-    noise = {rv: found for rv, found in links.items() if _belongs_to_rows(rv, found, rows)}
+    rows = rows_of_entries(latent.shape, entries_are_rows)
+    noise = {rv: found for rv, found in links.items() if belongs_to_rows(rv, found, rows)}
     others = {rv: found for rv, found in links.items() if rv not in noise and found.touched.any()}
     # The better a variable could serve as noise alone, the sooner it is asked. Equals are judged alike.
     doubts = {rv: _doubt(latent, rv) for rv in others}
@@ -80,10 +84,16 @@ def _doubt(latent: Expression, rv: Variable) -> _Doubt:
     return _Doubt(_lack([links], links.touched), whole and elsewhere, max(len(latent.shape) - rv.ndim, 0))
 
 
-def _belongs_to_rows(rv: Variable, links: Links, rows: np.ndarray) -> bool:
+def belongs_to_rows(rv: Variable, links: Links, rows: np.ndarray) -> bool:
     """Whether its draws enter one row each, and several rows between them."""
+    entered = rows[links.touched]
+    return not ties_rows(rv, links, rows) and bool((entered != entered[:1]).any())
+
+
+def ties_rows(rv: Variable, links: Links, rows: np.ndarray) -> bool:
+    """Whether one of its independent draws may enter several rows."""
     if links.unread.any():
-        return False
+        return True
     shape = present_shape(rv)
     draw_size = int(np.prod(shape[len(shape) - (getattr(distribution_of(rv), "ndim_supp", 0) or 0) :]))
     entries = links.pattern.tocoo()
@@ -91,7 +101,7 @@ def _belongs_to_rows(rv: Variable, links: Links, rows: np.ndarray) -> bool:
     row = rows[entries.row]
     row_of_draw = np.zeros(links.pattern.shape[1], int)
     row_of_draw[draws] = row
-    return bool((row_of_draw[draws] == row).all() and (row != row[:1]).any())
+    return bool((row_of_draw[draws] != row).any())
 
 
 def _lack(variables: list[Links], entries: np.ndarray) -> int:

@@ -15,41 +15,29 @@ from pytensor.graph.fg import FunctionGraph
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.data.coordinates import axes_of
 from pymc_zigzag.distributions.data.layout import layout_of
-from pymc_zigzag.distributions.outcomes import OutcomeRV
 from pymc_zigzag.distributions.truncated.labels import arrange_vectors
 from pymc_zigzag.distributions.truncated.variable import TruncatedMvNormalRV
 from pymc_zigzag.distributions.wiring.attach import (
     Outcome,
     default_dims,
     latent_axes,
-    latent_layout,
+    later_layout,
     observe_latent,
     observed_outcomes,
+    outcome_node,
 )
-from pymc_zigzag.graph.tensors.ops import kind
 
 _observe = conditioning.observe
 _model_from_fgraph = conditioning.model_from_fgraph
 
 
-def _is_outcome(model: pm.Model, variable: Variable) -> bool:
-    """Whether this variable of the model is of one of our distributions, with or without data."""
-    if variable in model.deterministics:
-        node = _behind(variable).owner
-        return node is not None and isinstance(node.op, OutcomeRV) and not node.op.has_data
-    return variable in observed_outcomes(model)
-
-
-def _behind(variable: Variable) -> Variable:
-    """Without the view that `pm.Deterministic` puts on a variable."""
-    return variable.owner.inputs[0] if kind(variable) == "ViewOp" else variable
-
-
 def _reattach(model: pm.Model, old: Variable, observed: Data) -> None:
     """In a fresh copy of a model, put an outcome with these data in the place of an old one."""
     name = old.name
-    op = _behind(old).owner.op
-    latent, _, *parameters = _behind(old).owner.inputs
+    source = outcome_node(model, old)
+    assert source is not None
+    op = source.op
+    latent, _, *parameters = source.inputs
     dims = model.named_vars_to_dims.pop(name, None)
     if dims is not None and tuple(dims) == default_dims(latent, old.ndim):
         dims = None
@@ -62,9 +50,7 @@ def _reattach(model: pm.Model, old: Variable, observed: Data) -> None:
         model.deterministics.remove(old)
     with model:
         axes = latent_axes(latent, dims)
-        layout = latent_layout(type(op), axes, observed, op.entries_are_rows)
-        if layout and not layout[-1].is_rows and op.item_namings:
-            layout = (*layout[:-1], layout[-1]._replace(namings=op.item_namings))
+        layout = later_layout(op, axes, observed)
         outcome = Outcome(op.kind, name, type(op), parameters, layout, op.entries_are_rows)
         new = observe_latent(outcome, latent, observed, dims, axes)
     # Whatever read the old outcome now reads the new one.
@@ -86,7 +72,7 @@ def _for_pymc(model: pm.Model, variable: Variable, observed: Data) -> Data:
 @functools.wraps(_observe)
 def observe(model: pm.Model, vars_to_observations: Mapping[str | Variable, Data]) -> pm.Model:
     given = {model[key] if isinstance(key, str) else key: data for key, data in vars_to_observations.items()}
-    ours = [variable for variable in given if _is_outcome(model, variable)]
+    ours = [variable for variable in given if outcome_node(model, variable) is not None]
     others = {variable: _for_pymc(model, variable, data) for variable, data in given.items() if variable not in ours}
     copy = _observe(model, others)
     for variable in ours:

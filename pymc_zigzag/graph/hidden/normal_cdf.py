@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_zigzag.graph.model.logp_terms import ModelTerms, View
 from pymc_zigzag.graph.proof.prover import Proof
 from pymc_zigzag.graph.proof.symbolic_matrix import Matrix
-from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, is_data
+from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, present_data
 from pymc_zigzag.graph.tensors.ops import kind, pending, real, rebuild
 
 _ROOT_TWO = 2.0**0.5
@@ -33,7 +33,7 @@ class _Reading(NamedTuple):
 def _merged(graph: Variable, facts: Facts) -> Variable:
     """With the data as constants, and one node for each thing that is computed twice."""
     constants: dict[tuple, Variable] = {}
-    memo = {leaf: leaf.type.make_constant(leaf.get_value()) for leaf in filter(is_data, facts.leaves(graph))}
+    memo = present_data(facts.leaves(graph))
     for v in ancestors([graph]):
         if isinstance(v, Constant) and isinstance(v.data, np.ndarray | np.generic | int) and np.size(v.data) <= _SMALL:
             memo[v] = constants.setdefault((v.type, np.asarray(v.data).tobytes()), v)

@@ -88,22 +88,22 @@ def as_gaussian(facts: Facts, value: Variable, law: Law) -> Gaussian | None:
     """
     residual = real(value) - real(law.mean)
     if law.chol is None:
-        right = _from_cov(facts, _unbatch(facts, law.cov))
+        right = _from_cov(facts, unbatch(facts, law.cov))
     else:
-        right = _from_chol(facts, _unbatch(facts, law.chol))
+        right = _from_chol(facts, unbatch(facts, law.chol))
     shape = facts.shape(residual)
     *batch, length, _ = facts.shape(right.matrix)
     if law.rowchol is None:
         fits = shape[-1:] == (length,) and np.broadcast_shapes(shape[:-1], tuple(batch)) == shape[:-1]
         return Gaussian(residual, right, None) if fits and facts.size(residual) else None
-    left = _from_chol(facts, _unbatch(facts, law.rowchol))
+    left = _from_chol(facts, unbatch(facts, law.rowchol))
     table = (facts.shape(left.matrix)[-1], length)
     if batch or left.matrix.ndim > 2 or facts.size(residual) != np.prod(table):
         return None
     return Gaussian(residual.reshape(table), right, left)
 
 
-def _unbatch(facts: Facts, matrices: Variable) -> Variable:
+def unbatch(facts: Facts, matrices: Variable) -> Variable:
     """The matrices without the leading axes along which they are only broadcast."""
     while matrices.ndim > 2:
         name = kind(matrices)
@@ -112,7 +112,7 @@ def _unbatch(facts: Facts, matrices: Variable) -> Variable:
         if (expands or name in ("Alloc", "SpecifyShape")) and facts.shape(inner)[-2:] == facts.shape(matrices)[-2:]:
             matrices = inner
         elif facts.shape(matrices)[0] == 1:
-            return _unbatch(facts, matrices[0])
+            return unbatch(facts, matrices[0])
         else:
             break
     return matrices
@@ -125,7 +125,7 @@ def _without_row_scales(facts: Facts, matrices: Variable) -> tuple[Variable, Var
         return None
     first, second = matrices.owner.inputs
     for matrix, scales in [(first, second), (second, first)][: 2 if name == "Mul" else 1]:
-        shared = _unbatch(facts, matrix)
+        shared = unbatch(facts, matrix)
         if facts.shape(scales)[-2:] == (1, 1) and facts.shape(shared) == facts.shape(matrices)[-2:]:
             return shared, real(scales) if name == "Mul" else 1 / real(scales)
     return None

@@ -17,11 +17,13 @@ def unlabelled(variable: Variable) -> Variable:
     return variable.values if is_labelled(variable) else as_tensor(variable)
 
 
-def placeholder_for(variable: Variable) -> tuple[Variable, Variable]:
-    """A fresh plain tensor to stand for a labelled one, and that tensor with the labels put on."""
+def stand_ins_for(variable: Variable) -> tuple[Variable, Variable]:
+    """A fresh plain tensor to stand for a variable, and that tensor with the variable's labels, if it has any."""
+    plain = TensorType(variable.type.dtype, variable.type.shape)(variable.name)
+    if not is_labelled(variable):
+        return plain, plain
     from pytensor.xtensor import as_xtensor
 
-    plain = TensorType(variable.type.dtype, variable.type.shape)(variable.name)
     return plain, as_xtensor(plain, dims=variable.type.dims)
 
 

@@ -16,7 +16,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from pymc_zigzag.graph.model.gaussian_rvs import Gaussian, Law, as_gaussian, gaussian_law
-from pymc_zigzag.graph.model.labelled import is_labelled, lowered, placeholder_for, unlabelled
+from pymc_zigzag.graph.model.labelled import is_labelled, lowered, stand_ins_for, unlabelled
 from pymc_zigzag.graph.model.transform_ranges import transform_range
 from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, is_data
 from pymc_zigzag.graph.tensors.ops import kind, real, rebuild
@@ -91,7 +91,7 @@ class ModelTerms:
         self._relabelled_twins: dict[Variable, Variable] = {}
         for variable in {*model.value_vars, *(self._own[rv] for rv in model.free_RVs)}:
             if is_labelled(variable):
-                self._plain_twins[variable], self._relabelled_twins[variable] = placeholder_for(variable)
+                self._plain_twins[variable], self._relabelled_twins[variable] = stand_ins_for(variable)
         self.unknowns = [self._unknown(rv) for rv in model.free_RVs]
         densities = transformed_conditional_logp(model.basic_RVs, rvs_to_values=self._own, rvs_to_transforms={})
         self._terms = [self._term(rv, density) for rv, density in zip(model.basic_RVs, densities, strict=True)]

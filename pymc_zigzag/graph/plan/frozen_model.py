@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply, Variable
 from pymc_zigzag.graph.blocks.search import Search
 from pymc_zigzag.graph.model.logp_terms import ModelTerms, Unknown, View
 from pymc_zigzag.graph.proof.prover import Proof
+from pymc_zigzag.graph.tensors.analysis import present_data
 from pymc_zigzag.graph.tensors.ops import kind, real, rebuild
 
 
@@ -22,7 +23,7 @@ class FrozenModel:
         self._verdicts = dict.fromkeys(search.in_own_space, True)
         if not terms.data:  # with their values known, more may be proved
             self._verdicts |= dict.fromkeys(search.not_gaussian, False)
-        self._frozen = {data: data.type.make_constant(data.get_value()) for data in terms.data}
+        self._frozen = present_data(terms.data)
         self._placeholders = {u.value: u.tensor for u in terms.unknowns if u.tensor is not u.value}
 
     def respelt(self, terms: ModelTerms, name: str) -> "FrozenModel":

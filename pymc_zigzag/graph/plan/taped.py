@@ -10,7 +10,7 @@ from pymc_zigzag.graph.plan.foreign import ForeignRoutine
 from pymc_zigzag.graph.proof.language import UnreadableError
 from pymc_zigzag.graph.proof.prover import deep_recursion
 from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
-from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, is_data
+from pymc_zigzag.graph.tensors.analysis import Facts, evaluate, present_data
 from pymc_zigzag.graph.tensors.ops import rebuild
 from pymc_zigzag.jit.calls import CallSequence
 from pymc_zigzag.sweep.algebra.recorder import Recorder, joined
@@ -27,7 +27,7 @@ class TapedFunction:
     def __init__(self, outputs: Sequence[Variable], start: Mapping[Variable, np.ndarray]) -> None:
         facts = Facts(dict(start))
         leaves = facts.leaves_of(outputs)
-        frozen = {data: data.type.make_constant(data.get_value()) for data in filter(is_data, leaves)}
+        frozen = present_data(leaves)
         self.inputs = [variable for variable in start if variable in leaves]
         if leaves - {*frozen, *self.inputs} or any(v.dtype != "float64" for v in (*self.inputs, *outputs)):
             raise NoPlanError("the graph has random draws or whole numbers")

@@ -57,6 +57,11 @@ def is_data(leaf: Variable) -> bool:
     return isinstance(leaf, SharedVariable) and not isinstance(leaf.type, RandomType)
 
 
+def present_data(leaves: Iterable[Variable]) -> dict[Variable, Variable]:
+    """A memo for `rebuild` that makes constants of the data among these leaves."""
+    return {data: data.type.make_constant(data.get_value()) for data in filter(is_data, leaves)}
+
+
 class Facts:
     """Answers questions about graphs, and remembers the answers.
 

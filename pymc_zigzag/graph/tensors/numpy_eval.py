@@ -127,6 +127,8 @@ def _shortcut(node: Apply) -> Callable | None:
     if isinstance(node.op, Blockwise) and node.op.batch_ndim(node):
         if name == "Cholesky" and op.lower:
             return _cholesky
+        if name == "MatrixInverse":
+            return np.linalg.inv
         if name == "SolveTriangular" and not op.unit_diagonal:
             return lambda a, b: _substitute(a, b, op.lower, op.b_ndim)
     return None

@@ -11,7 +11,9 @@ from pymc_zigzag.tilting.many_boxes import ManyBoxes
 from pymc_zigzag.tilting.proposal import BATCH
 from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
 
+BUDGET = 2e8  # evaluations of a normal tail for a whole trace: under a second
 PILOTS = 8  # draws
+_LONG_TRACE = 25 * PILOTS  # draws; fewer would not win back the time of the pilots
 _PILOT_FACTOR = 8  # on their points
 _SAVINGS = (BATCH // many_boxes.FEWEST_POINTS, 2)
 _LEAST_EASY = 0.98  # of the rows; the others take the slower rule in every draw
@@ -31,8 +33,17 @@ class Boxes(NamedTuple):
 
     def keys(self) -> np.ndarray:
         """A row of numbers for each, equal for those of one mass."""
-        covariances = [self.cov.reshape(len(self.cov), -1)[self.which]] * (len(self.cov) > 1)
-        return np.hstack([self.lower, self.upper, *covariances])
+        if len(self.cov) == 1:
+            return np.hstack([self.lower, self.upper])
+        # A few matrices for many rows are told apart by their numbers, which are shorter.
+        are_few = len(self.cov) < len(self.which)
+        covariances = self.which[:, None] if are_few else self.cov.reshape(len(self.cov), -1)[self.which]
+        return np.hstack([self.lower, self.upper, covariances])
+
+
+def as_words(table: np.ndarray) -> np.ndarray:
+    """Each row as one item, by which `np.unique` is far faster than along an axis."""
+    return table.view(np.dtype((np.void, table.itemsize * table.shape[1]))).ravel()
 
 
 class _Shortcut(NamedTuple):
@@ -46,8 +57,7 @@ class _Batch:
     """One row of each set of equal ones, with like rows together."""
 
     def __init__(self, boxes: Boxes, budget: float) -> None:
-        keys = boxes.keys()
-        keys = keys.view(np.dtype((np.void, keys.itemsize * keys.shape[1]))).ravel()
+        keys = as_words(boxes.keys())
         _, first, group, repeats = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         size = boxes.lower.shape[1]
         # A repeated row's error is repeated too, so it gets more of the points.
@@ -96,6 +106,11 @@ def _factors_of(boxes: Boxes) -> Factors | None:
     return fit_factors(boxes.cov[0]) if len(boxes.cov) == 1 and not (boxes.lower == boxes.upper).any() else None
 
 
+def pilot_draws(count: int) -> range:
+    """Those of so many draws that `Masses.prepare` should see."""
+    return range(count // PILOTS // 2, count, count // PILOTS) if count >= _LONG_TRACE else range(0)
+
+
 class Masses:
     """`budget` is in evaluations of a normal tail, for one draw."""
 
@@ -106,6 +121,8 @@ class Masses:
 
     def prepare(self, pilots: list[Boxes]) -> None:
         """Learn from some draws that are spread through a long trace."""
+        if not pilots:
+            return
         self._batch = batch = _Batch(pilots[0], self._budget)
         is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_IN_SINGLES
         if is_long and _factors_of(pilots[0]) is None and all(map(batch.still_serves, pilots)):

@@ -1,0 +1,8 @@
+"""What a fitted model says of outcomes that are not known: their probabilities, and draws of them.
+
+Read `probabilities.py` first, then `conditional_draws.py`. `subject.py` finds an outcome and reads the user's tables,
+and `regions/` turns those into limits on its latent. `fresh.py` says which variables are not taken from the fit,
+`sources.py` writes them as Gaussian deviations, and `linear.py` gives the latents in each draw as linear functions of
+those. `dependence.py` finds what is independent, `covariances.py` and `batches.py` make boxes of the limits, and
+`integrals.py` has `tilting/` integrate them. `posterior.py` reads the draws.
+"""

@@ -1,0 +1,163 @@
+"""The probabilities of an outcome's categories, or of an event, in each posterior draw."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_zigzag.distributions.data.containers import Data
+from pymc_zigzag.prediction.closed_form import IntervalChances
+from pymc_zigzag.prediction.dependence import Dependence
+from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
+from pymc_zigzag.prediction.integrals import RegionMasses, with_other_rows
+from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
+from pymc_zigzag.prediction.posterior import Posterior, Trace, as_coordinate
+from pymc_zigzag.prediction.regions import regions_of
+from pymc_zigzag.prediction.regions.base import Regions, RowCases, is_limit
+from pymc_zigzag.prediction.regions.intervals import IntervalRegions
+from pymc_zigzag.prediction.subject import find_subject
+
+_TITLE = "Probabilities"
+
+
+def probabilities(
+    idata: Trace,
+    name: str | Variable,
+    *,
+    event: Data | None = None,
+    given: Data | None = None,
+    redraw: Names = (),
+    model: pm.Model | None = None,
+    progressbar: bool = True,
+) -> xr.DataArray:
+    """The probability of each category of an outcome, or of an event, in each posterior draw.
+
+    It is computed for the model's present data, so `pm.set_data` brings new rows. The latents are integrated out: in
+    closed form where there is one, and otherwise by the rules of `compute_log_likelihood`.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        What `pm.sample` returned. Its posterior needs the parameters, and not the latents.
+    name : str
+        An outcome of `MultivariateProbit`, `Threshold`, `Choice`, `Ranking` or `CensoredMvNormal`.
+    event : array_like or data frame, optional
+        A table like `observed`, in which NaN means any value. One with fewer axes, such as a single row, stands for
+        every row.
+    given : array_like or data frame, optional
+        Such a table too, in which NaN means unknown. The result is conditional on its known entries, also on those of
+        other rows where the rows depend on each other.
+    redraw : sequence of str
+        Gaussian variables that belong to the new rows and not to the fit, such as group effects and factor scores.
+        Their fitted values are ignored, and they are integrated over their prior.
+    model : pymc.Model, optional
+        By default the one in whose context this is called.
+    progressbar : bool
+        Whether to show one, if the work takes more than two seconds.
+
+    Returns
+    -------
+    xarray.DataArray
+        With an `event`, its dimensions are chain, draw and the rows. Otherwise they are chain, draw, the outcome's own
+        and `category`. That runs over the codes of a binary or ordinal outcome, the alternatives of a choice, the
+        places of a ranking, or -1, 0 and 1 for a record that is censored below, measured or censored above. A
+        continuous item has NaN.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If what is to be integrated out is not Gaussian, or too many known outcomes bear on one row.
+
+    Examples
+    --------
+    >>> with model:
+    ...     each = zz.probabilities(idata, "y").sel(category=1)
+    ...     both = zz.probabilities(idata, "y", event=[1, 1])
+    ...     second = zz.probabilities(idata, "y", given=[1, np.nan])
+    """
+    model = pm.modelcontext(model)
+    subject = find_subject(model, name)
+    redrawn = redrawn_variables(model, redraw)
+    posterior = Posterior(idata, model, progressbar)
+    latents = LinearLatents(posterior, [subject], redrawn)
+    require_all_used(model, redrawn, latents.fresh, subject.name)
+    regions = regions_of(subject, latents.shapes[0])
+    known = regions.read("`given`", given)
+    if event is not None:
+        logs = log_chances(posterior, latents, regions, regions.read_event(event), known, _TITLE)
+        return posterior.labelled(np.exp(np.minimum(logs, 0, out=logs), out=logs), subject.name, subject.dims)
+    chances = _CategoryChances(posterior, latents, regions, known)
+    values = np.empty((posterior.count, *regions.shape, len(regions.categories)))
+    for number, point in enumerate(posterior.shown(latents.inputs, _TITLE)):
+        chances(latents(point), values[number])
+    dims = [*subject.dims, *[None] * (len(regions.shape) - len(subject.dims))]
+    last = f"{subject.name}_category" if "category" in dims else "category"
+    array = posterior.labelled(values, subject.name, [*dims, last])
+    return array.assign_coords({last: as_coordinate(regions.categories)})
+
+
+def log_chances(
+    posterior: Posterior, latents: LinearLatents, regions: Regions, event: np.ndarray, given: np.ndarray, title: str
+) -> np.ndarray:
+    """For each draw and row: the log mass of the event and what is known, less that of what is known."""
+    joint, is_possible = regions.joined(event, given)
+    is_news = (~np.isnan(joint) & (joint != given)).any(1)
+    rows = np.flatnonzero(is_possible & is_news)
+    known = regions.limits(given)
+    informing = Dependence(latents).informing(regions.entries, known, rows)
+    limits = np.concatenate([regions.limits(joint)[rows], known[rows]])
+    masses = RegionMasses(posterior, latents, len(limits), *with_other_rows(np.tile(rows, 2), limits, known, informing))
+    values = np.tile(np.where(is_possible, 0.0, -np.inf), (posterior.count, 1))
+    for number, point in enumerate(posterior.shown(latents.inputs, title)):
+        both, condition = masses(latents(point)).reshape(2, -1)
+        values[number, rows] = both - condition
+    return values.reshape(posterior.count, *regions.row_shape)
+
+
+class _CategoryChances:
+    """In closed form, if there is one, for the rows of which nothing is known. The rest goes case by case."""
+
+    def __init__(self, posterior: Posterior, latents: LinearLatents, regions: Regions, given: np.ndarray) -> None:
+        known = regions.limits(given)
+        settled = regions.settled(given)
+        rows = np.flatnonzero(np.isnan(given).any(1))
+        informing = Dependence(latents).informing(regions.entries, known, rows)
+        self._closed_form = None
+        if isinstance(regions, IntervalRegions):
+            self._closed_form = IntervalChances(latents, regions)
+            rows = rows[is_limit(known[rows]).any(1) | (np.diff(informing.indptr)[rows] > 0)]
+        self._width = settled.shape[-1]
+        self._settled_entries = np.flatnonzero(settled.any(-1))
+        self._settled = settled.reshape(-1, self._width)[self._settled_entries]
+        self._masses = None
+        if rows.size and (cases := regions.cases(given, rows)).rows.size:
+            limits = with_other_rows(cases.rows, cases.limits, known, informing)
+            self._masses = RegionMasses(posterior, latents, cases.rows.size, *limits)
+            self._shares = _Shares(cases, self._width)
+
+    def __call__(self, law: LatentLaw, chances: np.ndarray) -> None:
+        if self._closed_form is not None:
+            self._closed_form(law, chances)
+        by_entry = chances.reshape(-1, self._width)
+        if self._masses is not None:
+            by_entry[self._shares.entries] = self._shares(self._masses(law))
+        by_entry[self._settled_entries] = self._settled
+
+
+class _Shares:
+    """From the cases' log masses to the probabilities of the `entries` that they cover, which then sum to one."""
+
+    def __init__(self, cases: RowCases, width: int) -> None:
+        self._width = width
+        self._starts = np.flatnonzero(np.diff(cases.rows, prepend=-1))  # a row's cases are adjacent
+        self._lengths = np.diff(self._starts, append=cases.rows.size)
+        entries, codes = np.divmod(cases.cells.ravel(), width)
+        self.entries, place = np.unique(entries, return_inverse=True)
+        self._cells = place * width + codes
+        self._repeats = cases.cells.shape[1]
+
+    def __call__(self, logs: np.ndarray) -> np.ndarray:
+        masses = np.exp(logs - np.repeat(np.maximum.reduceat(logs, self._starts), self._lengths))
+        totals = np.bincount(self._cells, np.repeat(masses, self._repeats), self.entries.size * self._width)
+        totals = totals.reshape(-1, self._width)
+        return totals / (totals @ np.ones((self._width, 1)))
