@@ -23,7 +23,7 @@ from pymc_zigzag.distributions.wiring.noise import (
 )
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph import gaussian_law
-from pymc_zigzag.graph.tensors.ops import rebuild
+from pymc_zigzag.graph.tensors.ops import depends_on, kind, rebuild
 from pymc_zigzag.likelihood.latents import Latents
 from pymc_zigzag.prediction.fresh import fresh_variables, reached, require_all_used
 from pymc_zigzag.prediction.linear import LinearLatents
@@ -106,9 +106,19 @@ def _outline(model: pm.Model, tensor: Variable, noise: Sequence[Variable]) -> Ex
 
 def _entrywise_parameters(rv: Variable) -> list[Variable]:
     """Those of a Gaussian with independent entries or rows, in shapes that broadcast to its own. Others have none."""
-    draw = rv.owner.inputs[0] if isinstance(rv.owner.op, LatentRV) else rv
+    is_wrapped = isinstance(rv.owner.op, LatentRV) or kind(rv) == "Transpose"  # by `pymc.dims`, to order its axes
+    draw = rv.owner.inputs[0] if is_wrapped else rv
     if isinstance(distribution_of(draw), NormalRV):
         return draw.owner.inputs[-2:]
     if (law := gaussian_law(draw.owner.op, *draw.owner.inputs)) is None or law.rowchol is not None:
         return []
-    return [law.mean, *(matrix.sum(-1) for matrix in (law.cov, law.chol) if matrix is not None)]
+    return [law.mean, *(_unfactored(matrix).sum(-1) for matrix in (law.cov, law.chol) if matrix is not None)]
+
+
+def _unfactored(matrices: Variable) -> Variable:
+    """Matrices of the same shape and the same parents, without the operations that hide which row each one enters."""
+    inputs = matrices.owner.inputs if matrices.owner else []
+    is_square = (
+        kind(matrices) == "Dot" and inputs[0].type.shape == matrices.type.shape and depends_on(inputs[1], inputs[:1])
+    )
+    return _unfactored(inputs[0]) if is_square or kind(matrices) == "Cholesky" else matrices

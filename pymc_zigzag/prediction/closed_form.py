@@ -1,12 +1,18 @@
 """The probabilities of intervals of single latents."""
 
 import numpy as np
-from scipy.special import ndtr
 
-from pymc_zigzag.prediction.covariances import Covariances
+from pymc_zigzag.graph.tensors.ops import spread
+from pymc_zigzag.jit.compiler import entry, raw
+from pymc_zigzag.jit.elementary import absolute
+from pymc_zigzag.jit.normal import CHUNK
+from pymc_zigzag.jit.simd import WIDTH, if_below, load, minimum, store
+from pymc_zigzag.jit.tails import NEAR, near_tail
+from pymc_zigzag.prediction.covariances import StandardDeviations
 from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
-from pymc_zigzag.prediction.regions.base import limits_where
 from pymc_zigzag.prediction.regions.intervals import IntervalRegions
+
+_LEAST_SD = 1e-150  # in place of none
 
 
 class IntervalChances:
@@ -14,22 +20,42 @@ class IntervalChances:
 
     def __init__(self, latents: LinearLatents, regions: IntervalRegions) -> None:
         self._regions = regions
-        entries = regions.entries.reshape(-1, 1)
-        self._variances = Covariances(latents, limits_where(np.full(entries.shape, True), first=entries))
+        self._deviations = StandardDeviations(latents)
+        self._set_of_edges = np.array(spread(regions.edge_shape, regions.latent_shape))
+        self._scratch = np.zeros((4, CHUNK))
 
-    def __call__(self, law: LatentLaw, chances: np.ndarray) -> None:
-        """Fill `chances`, whose axes are the latent's and the categories. Both tails keep their relative accuracy."""
-        shape = (*self._regions.latent_shape, 1)
-        sd = np.sqrt(self._variances(law.spreads).ravel())[self._variances.which].reshape(shape)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            distance = self._regions.edges(law.cuts) - law.mean.reshape(shape)
-            scores = distance / sd
-        if not sd.all():  # a latent without noise that lies on a cutpoint has not passed it
-            scores[(sd == 0) & (distance == 0)] = np.inf
-        # The distribution function is a step less a signed tail. Steps and tails are differenced apart.
-        is_above = scores > 0
-        tails = ndtr(-abs(scores))
-        np.negative(tails, out=tails, where=is_above)
-        chances[..., 0] = tails[..., 0] + is_above[..., 0]
-        chances[..., 1:-1] = np.diff(tails) + np.diff(is_above)
-        chances[..., -1] = ~is_above[..., -1] - tails[..., -1]
+    def __call__(self, law: LatentLaw, chances: np.ndarray) -> bool:
+        """Fill `chances`, which has a row for each entry. This rule always serves."""
+        edges = self._regions.edges(law.cuts)
+        edges = np.array(edges.reshape(-1, edges.shape[-1]), float)
+        _each_entry(law.mean, self._deviations(law).clip(_LEAST_SD), edges, self._set_of_edges, self._scratch, chances)
+        return True
+
+
+@entry
+def _each_entry(
+    mean: np.ndarray, sd: np.ndarray, edges: np.ndarray, which: np.ndarray, scratch: np.ndarray, chances: np.ndarray
+) -> None:
+    """The distribution function is a step plus a signed tail. Differenced apart, those keep the tails' digits."""
+    steps, tails, last_steps, last_tails = raw(scratch[0]), raw(scratch[1]), raw(scratch[2]), raw(scratch[3])
+    for start in range(0, len(mean), CHUNK):
+        count = min(CHUNK, len(mean) - start)
+        for i in range(count):
+            last_steps[i] = last_tails[i] = 0.0
+        for edge in range(edges.shape[1]):
+            for i in range(count):
+                tails[i] = edges[which[start + i], edge] - mean[start + i]
+                steps[i] = sd[start + i]
+            for i in range(0, count, WIDTH):
+                score = load(tails, i) / load(steps, i)
+                tail = if_below(NEAR, absolute(score), 0.0, near_tail(minimum(absolute(score), NEAR)))
+                # A latent without noise that lies on a cutpoint has not passed it.
+                tail = if_below(2 * _LEAST_SD, load(steps, i), tail, 0.0)
+                store(steps, i, if_below(score, 0.0, 0.0, 1.0))
+                store(tails, i, if_below(score, 0.0, tail, 0.0 - tail))
+            for i in range(count):
+                chances[start + i, edge] = max((steps[i] - last_steps[i]) + (tails[i] - last_tails[i]), 0.0)
+                last_steps[i] = steps[i]
+                last_tails[i] = tails[i]
+        for i in range(count):
+            chances[start + i, edges.shape[1]] = (1.0 - last_steps[i]) - last_tails[i]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_zigzag.errors import UnsupportedModelError
-from pymc_zigzag.prediction.linear import Channel, LinearLatents, Spread
-from pymc_zigzag.prediction.regions.base import NOTHING, is_limit
+from pymc_zigzag.prediction.linear import Channel, ChannelLaw, LatentLaw, LinearLatents
+from pymc_zigzag.prediction.regions.base import NOTHING, is_limit, limits_where
 from pymc_zigzag.sweep.algebra.labels import firsts, label, ranges, ranks
 from pymc_zigzag.tilting.masses import as_words
 
@@ -44,7 +44,7 @@ class _Share:
         self._in_rowcov = None if source.rowchol is None else (row * len(source.which))[..., None] + row[..., None, :]
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # the channel's slopes, and S
 
-    def __call__(self, spread: Spread) -> np.ndarray:
+    def __call__(self, spread: ChannelLaw) -> np.ndarray:
         if self._last is None or self._last[0] is not spread.slopes:
             table = np.bincount(self._places, self._signs * spread.slopes[self._slopes], np.prod(self._shape))
             self._last = spread.slopes, table.reshape(self._shape)
@@ -75,9 +75,24 @@ class Covariances:
         self._shares = [_Share(channel, limits, latents.names) for channel in latents.channels]
         self._padding = np.eye(limits.shape[1]) * ~is_limit(limits)[..., None]
 
-    def __call__(self, spreads: list[Spread]) -> np.ndarray:
+    def __call__(self, spreads: list[ChannelLaw]) -> np.ndarray:
         """A few matrices, of which box i has number `which[i]`."""
         return sum((share(spread) for share, spread in zip(self._shares, spreads, strict=True)), self._padding)
+
+
+class StandardDeviations:
+    """From the latents' law in a draw to that of each entry."""
+
+    def __init__(self, latents: LinearLatents) -> None:
+        entries = np.arange(latents.size)[:, None]
+        self._variances = Covariances(latents, limits_where(np.full(entries.shape, True), first=entries))
+        self._names = latents.names
+
+    def __call__(self, law: LatentLaw) -> np.ndarray:
+        variances = self._variances(law.spreads).ravel()
+        if not np.isfinite(variances).all():
+            raise ValueError(f"The latent of {self._names} has a variance that is NaN or infinite.")
+        return np.sqrt(variances.clip(0))[self._variances.which]
 
 
 def _require_room(numbers: int, names: str) -> None:

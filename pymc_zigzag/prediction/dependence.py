@@ -45,6 +45,10 @@ class Dependence:
         _, labels = components(sum(read.shape), read.row, read.col + len(limits))
         return np.unique(labels[: len(limits)], return_inverse=True)[1]
 
+    def are_apart(self, entries: np.ndarray) -> bool:
+        """Whether the latents in each row of a table of entries are independent."""
+        return self._read_by(entries).nnz == self._read_by(entries.reshape(-1, 1)).nnz
+
     def informing(self, entries: np.ndarray, known: np.ndarray, rows: np.ndarray) -> scipy.sparse.csr_array:
         """For each row of `entries` that is among `rows`, the raveled `known` limits of other rows that bear on it."""
         places = np.flatnonzero(is_limit(known))

@@ -12,7 +12,7 @@ from pymc_zigzag.graph.compile.numba_backend import Point
 from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.prediction.batches import in_batches
 from pymc_zigzag.prediction.dependence import Dependence
-from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents, Spread
+from pymc_zigzag.prediction.linear import ChannelLaw, LatentLaw, LinearLatents
 from pymc_zigzag.prediction.sources import Source
 from pymc_zigzag.tilting.envelope import MOST_COORDINATES, TiltingError
 from pymc_zigzag.tilting.many_draws import ManyDraws
@@ -61,7 +61,7 @@ class Deviations:
         return pull
 
 
-def _from_prior(source: Source, spread: Spread, rng: np.random.Generator) -> np.ndarray:
+def _from_prior(source: Source, spread: ChannelLaw, rng: np.random.Generator) -> np.ndarray:
     if spread.chol is None or not np.isfinite(spread.chol).all():
         raise ValueError(f"The covariance of {source.owner} is NaN or not positive definite.")
     return _transformed(rng.standard_normal(source.deviation.type.shape), source, spread.chol, spread.rowchol)

@@ -30,7 +30,7 @@ class Channel(NamedTuple):
     slopes: Matrix
 
 
-class Spread(NamedTuple):
+class ChannelLaw(NamedTuple):
     """A channel's numbers in one draw. The factors are there only for `with_draws`."""
 
     slopes: np.ndarray
@@ -45,7 +45,7 @@ class LatentLaw(NamedTuple):
 
     mean: np.ndarray
     cuts: np.ndarray  # the cutpoints, raveled and joined
-    spreads: list[Spread]  # for each channel
+    spreads: list[ChannelLaw]  # one for each channel
 
 
 class LinearLatents:
@@ -130,9 +130,9 @@ class LinearLatents:
                 f"The latent of {self.names} has a mean that is NaN or infinite. Look for NaN in the data."
             )
         values = iter(rest)
-        return LatentLaw(mean, cuts, [Spread(**{name: next(values) for name in graphs}) for graphs in self._graphs])
+        return LatentLaw(mean, cuts, [ChannelLaw(**{name: next(values) for name in graphs}) for graphs in self._graphs])
 
-    def _arbitrary(self, law: LatentLaw) -> list[Spread]:
+    def _arbitrary(self, law: LatentLaw) -> list[ChannelLaw]:
         """Arbitrary numbers in place of all that may vary. What is equal under these is equal in every draw."""
         rng = np.random.default_rng(0)
         spreads = []
@@ -140,12 +140,12 @@ class LinearLatents:
             values = slopes.values
             atoms = np.where(values.atom == NO_ATOM, 1.0, rng.uniform(1, 2, values.atoms + 1)[values.atom])
             rowcov = None if spread.rowcov is None else rng.uniform(1, 2, spread.rowcov.shape)
-            spreads.append(Spread(values.scale * atoms, rng.uniform(1, 2, spread.cov.shape), rowcov))
+            spreads.append(ChannelLaw(values.scale * atoms, rng.uniform(1, 2, spread.cov.shape), rowcov))
         return spreads
 
 
 def _spread_graphs(channel: Channel, with_draws: bool) -> dict[str, Variable]:
-    """By the fields of `Spread`."""
+    """By the fields of `ChannelLaw`."""
     source = channel.source
     graphs = {"slopes": channel.slopes.values.tensor(), "cov": source.cov}
     if with_draws:

@@ -46,7 +46,10 @@ class Posterior:
     def points(self, inputs: Sequence[Variable], numbers: Iterable[int] | None = None) -> Iterator[Point]:
         """The values of the inputs in each draw, or in those with these numbers."""
         if lacking := list(dict.fromkeys(value.name for value in inputs if value.name not in self.draws)):
-            raise ValueError(f"The posterior lacks {', '.join(lacking)}. Keep the model's parameters in `var_names`.")
+            raise ValueError(
+                f"The posterior lacks {', '.join(lacking)}. Keep the model's parameters in `var_names`, or name in "
+                "`redraw` those that belong to new rows or groups."
+            )
         for value in inputs:
             if value.name not in self._fitted:
                 self._fitted[value.name] = self._as_in_the_model(value.name)

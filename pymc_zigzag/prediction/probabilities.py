@@ -6,15 +6,14 @@ import xarray as xr
 from pytensor.graph.basic import Variable
 
 from pymc_zigzag.distributions.data.containers import Data
-from pymc_zigzag.prediction.closed_form import IntervalChances
+from pymc_zigzag.prediction.categories import CategoryChances
 from pymc_zigzag.prediction.dependence import Dependence
 from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
 from pymc_zigzag.prediction.integrals import RegionMasses, with_other_rows
-from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
+from pymc_zigzag.prediction.linear import LinearLatents
 from pymc_zigzag.prediction.posterior import Posterior, Trace, as_coordinate
 from pymc_zigzag.prediction.regions import regions_of
-from pymc_zigzag.prediction.regions.base import Regions, RowCases, is_limit
-from pymc_zigzag.prediction.regions.intervals import IntervalRegions
+from pymc_zigzag.prediction.regions.base import Regions
 from pymc_zigzag.prediction.subject import find_subject
 
 _TITLE = "Probabilities"
@@ -86,7 +85,7 @@ def probabilities(
     if event is not None:
         logs = log_chances(posterior, latents, regions, regions.read_event(event), known, _TITLE)
         return posterior.labelled(np.exp(np.minimum(logs, 0, out=logs), out=logs), subject.name, subject.dims)
-    chances = _CategoryChances(posterior, latents, regions, known)
+    chances = CategoryChances(posterior, latents, regions, known)
     values = np.empty((posterior.count, *regions.shape, len(regions.categories)))
     for number, point in enumerate(posterior.shown(latents.inputs, _TITLE)):
         chances(latents(point), values[number])
@@ -112,52 +111,3 @@ def log_chances(
         both, condition = masses(latents(point)).reshape(2, -1)
         values[number, rows] = both - condition
     return values.reshape(posterior.count, *regions.row_shape)
-
-
-class _CategoryChances:
-    """In closed form, if there is one, for the rows of which nothing is known. The rest goes case by case."""
-
-    def __init__(self, posterior: Posterior, latents: LinearLatents, regions: Regions, given: np.ndarray) -> None:
-        known = regions.limits(given)
-        settled = regions.settled(given)
-        rows = np.flatnonzero(np.isnan(given).any(1))
-        informing = Dependence(latents).informing(regions.entries, known, rows)
-        self._closed_form = None
-        if isinstance(regions, IntervalRegions):
-            self._closed_form = IntervalChances(latents, regions)
-            rows = rows[is_limit(known[rows]).any(1) | (np.diff(informing.indptr)[rows] > 0)]
-        self._width = settled.shape[-1]
-        self._settled_entries = np.flatnonzero(settled.any(-1))
-        self._settled = settled.reshape(-1, self._width)[self._settled_entries]
-        self._masses = None
-        if rows.size and (cases := regions.cases(given, rows)).rows.size:
-            limits = with_other_rows(cases.rows, cases.limits, known, informing)
-            self._masses = RegionMasses(posterior, latents, cases.rows.size, *limits)
-            self._shares = _Shares(cases, self._width)
-
-    def __call__(self, law: LatentLaw, chances: np.ndarray) -> None:
-        if self._closed_form is not None:
-            self._closed_form(law, chances)
-        by_entry = chances.reshape(-1, self._width)
-        if self._masses is not None:
-            by_entry[self._shares.entries] = self._shares(self._masses(law))
-        by_entry[self._settled_entries] = self._settled
-
-
-class _Shares:
-    """From the cases' log masses to the probabilities of the `entries` that they cover, which then sum to one."""
-
-    def __init__(self, cases: RowCases, width: int) -> None:
-        self._width = width
-        self._starts = np.flatnonzero(np.diff(cases.rows, prepend=-1))  # a row's cases are adjacent
-        self._lengths = np.diff(self._starts, append=cases.rows.size)
-        entries, codes = np.divmod(cases.cells.ravel(), width)
-        self.entries, place = np.unique(entries, return_inverse=True)
-        self._cells = place * width + codes
-        self._repeats = cases.cells.shape[1]
-
-    def __call__(self, logs: np.ndarray) -> np.ndarray:
-        masses = np.exp(logs - np.repeat(np.maximum.reduceat(logs, self._starts), self._lengths))
-        totals = np.bincount(self._cells, np.repeat(masses, self._repeats), self.entries.size * self._width)
-        totals = totals.reshape(-1, self._width)
-        return totals / (totals @ np.ones((self._width, 1)))

@@ -9,6 +9,7 @@ from pymc_zigzag.tilting import many_boxes
 from pymc_zigzag.tilting.few_factors import Factors, fit_factors, log_masses_by_factors
 from pymc_zigzag.tilting.many_boxes import ManyBoxes
 from pymc_zigzag.tilting.proposal import BATCH
+from pymc_zigzag.tilting.quadrants import log_quadrant_masses
 from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
 
 BUDGET = 2e8  # evaluations of a normal tail for a whole trace: under a second
@@ -121,7 +122,7 @@ class Masses:
 
     def prepare(self, pilots: list[Boxes]) -> None:
         """Learn from some draws that are spread through a long trace."""
-        if not pilots:
+        if not pilots or pilots[0].lower.shape[1] <= 2:  # those take no points
             return
         self._batch = batch = _Batch(pilots[0], self._budget)
         is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_IN_SINGLES
@@ -144,6 +145,11 @@ class Masses:
         """NaN for the rows that are left to the slower rule, which takes any box to double precision."""
         if batch.points.min() > many_boxes.MOST_IN_SINGLES:
             return np.full(batch.rows.size, np.nan)
+        if boxes.lower.shape[1] == 2:
+            masses = log_quadrant_masses(*boxes)
+            if (left := np.flatnonzero(np.isnan(masses))).size:
+                masses[left] = batch.integrate(*boxes.take(left), batch.points[left])
+            return masses
         if self._failures < _ATTEMPTS:
             if (factors := _factors_of(boxes)) is not None:
                 self._failures = 0

@@ -17,10 +17,11 @@ class IntervalRegions(Regions):
     """Without known outcomes, the probabilities of their categories have a closed form."""
 
     levels: np.ndarray  # for each entry, its number of categories, or 0
+    edge_shape: Shape  # of the sets of `edges`, which broadcast to the latent
 
     @abstractmethod
     def edges(self, cuts: np.ndarray) -> np.ndarray:
-        """Between the categories, along a last axis. The others broadcast to the latent's."""
+        """Between the categories, along a last axis."""
 
     @abstractmethod
     def _codes(self, table: np.ndarray) -> np.ndarray:
@@ -59,6 +60,7 @@ class CategoryRegions(IntervalRegions):
         levels = present_value(subject.parameters[1])
         self._cut_shape = present_shape(subject.cuts)
         self.levels = self._by_rows("`cutpoints`", levels)
+        self.edge_shape = levels.shape
         self.categories = range(levels.max())
         self._first_cuts = self._by_rows("`cutpoints`", places(levels.shape) * self._cut_shape[-1]).ravel()
 
@@ -98,6 +100,7 @@ class CensoredRegions(IntervalRegions):
         self._lower = self._by_rows("`lower`", lower)
         self._upper = self._by_rows("`upper`", upper)
         self._edges = np.stack(np.broadcast_arrays(lower, upper), axis=-1)
+        self.edge_shape = self._edges.shape[:-1]
         self.levels = np.full(self.entries.shape, len(self.categories))
 
     def edges(self, cuts: np.ndarray) -> np.ndarray:

@@ -17,6 +17,9 @@ _MOST_CASES = 2**19  # of all rows' rankings; each is an integral in every draw
 
 
 class OrderRegions(Regions):
+    available: np.ndarray  # for each entry
+    places: int  # how many of the first the categories tell apart
+
     def _below(self, rows: np.ndarray, ahead: np.ndarray, applies: np.ndarray) -> np.ndarray:
         """The limits by which each alternative of these rows is below the one that is `ahead` of it."""
         entries = self.entries[rows]
@@ -24,6 +27,8 @@ class OrderRegions(Regions):
 
 
 class ChoiceRegions(OrderRegions):
+    places = 1
+
     def __init__(self, subject: Subject, latent_shape: Shape) -> None:
         super().__init__(subject, latent_shape)
         count, *available = map(present_value, subject.parameters)
@@ -66,7 +71,9 @@ class RankingRegions(OrderRegions):
 
     def __init__(self, subject: Subject, latent_shape: Shape) -> None:
         super().__init__(subject, latent_shape)
-        self.categories = range(latent_shape[-1])
+        self.available = np.full(self.entries.shape, True)
+        self.places = latent_shape[-1]
+        self.categories = range(self.places)
 
     def joined(self, event: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each names the best few, so the longer has to go on from the shorter."""
