@@ -3,8 +3,8 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+import xarray as xr
 from reporting import QUANTILES, command_line, print_estimates, save
-from scipy.stats import norm
 
 import pymc_zigzag as zz
 
@@ -38,19 +38,20 @@ def main() -> None:
         mean = intercept + offset[clinic] + dose[:, None] * slope
         zz.MultivariateProbit("symptoms", mean, chol=chol, observed=symptoms, dims=("patient", "symptom"))
         idata = pm.sample(options.draws, random_seed=1)
-    posterior = idata.posterior
-    print_estimates(posterior, intercept=INTERCEPT, slope=SLOPE, sd=SD, correlation=CORRELATION)
+        risk = zz.probabilities(idata, "symptoms").sel(symptom="nausea", category=1)
+        elsewhere = zz.probabilities(idata, "symptoms", redraw=["offset"]).sel(symptom="nausea", category=1)
+    print_estimates(idata.posterior, intercept=INTERCEPT, slope=SLOPE, sd=SD, correlation=CORRELATION)
 
-    # Averaging over standard normal doses widens the latent variable.
-    level = (posterior["intercept"] + posterior["offset"]) / np.sqrt(1 + posterior["slope"] ** 2)
-    low, middle, high = norm.cdf(level.sel(symptom="nausea").quantile(QUANTILES, ("chain", "draw")))
+    by_clinic = risk.groupby(xr.DataArray(clinic, dims="patient", name="clinic")).mean()
+    low, middle, high = by_clinic.quantile(QUANTILES, ("chain", "draw")).to_numpy()
     figure, ax = plt.subplots(figsize=(8, 3.6), layout="constrained")
     place = np.arange(len(PATIENTS))
     ax.errorbar(place, middle, [middle - low, high - middle], fmt="o", label="posterior median and 90% interval")
     ax.plot(place, np.bincount(clinic, symptoms[:, 0]) / PATIENTS, "kx", label="observed share")
+    ax.axhline(float(elsewhere.mean()), color="0.6", linestyle=":", label="at a new clinic")
     ax.set_xticks(place, PATIENTS)
     ax.set(xlabel="clinics, by their number of patients", ylabel="risk of nausea")
-    figure.legend(loc="outside upper center", ncols=2)
+    figure.legend(loc="outside upper center", ncols=3)
     save(figure, options.output)
 
 

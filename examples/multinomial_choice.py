@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-from reporting import command_line, print_estimates, save
+from reporting import QUANTILES, command_line, print_estimates, save
 
 import pymc_zigzag as zz
 
@@ -39,16 +39,18 @@ def main() -> None:
         idata = pm.sample(options.draws, var_names=["appeal", "per_fare", "rho"], random_seed=1)
     print_estimates(idata.posterior, appeal=APPEAL, per_fare=PER_FARE, rho=RHO)
 
-    rail_fares = np.linspace(1, 4, 7)
+    rail_fares = np.linspace(1, 4, 25)
     scenarios = np.array([[2.5, 2.5, rail_fare] for rail_fare in rail_fares])
     with model:
         pm.set_data({"fare": scenarios, "available": np.full(scenarios.shape, True)}, coords={"trip": rail_fares})
-        predicted = pm.sample_posterior_predictive(idata, predictions=True, random_seed=1).predictions["taken"]
+        shares = zz.probabilities(idata, "taken")
 
     figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
-    for code, mode in enumerate(MODES):
-        ax.plot(rail_fares, (predicted == code).mean(("chain", "draw")), "o-", label=mode)
-    ax.set(xlabel="rail fare, with the others at 2.5", ylabel="predicted share of trips", ylim=(0, 1))
+    for mode in MODES:
+        low, median, high = shares.sel(category=mode).quantile(QUANTILES, ("chain", "draw"))
+        ax.plot(rail_fares, median, label=mode)
+        ax.fill_between(rail_fares, low, high, alpha=0.2)
+    ax.set(xlabel="rail fare, with the others at 2.5", ylabel="share: median and 90% interval", ylim=(0, 1))
     ax.legend(loc="upper center", ncols=3)
     save(figure, options.output)
 

@@ -26,10 +26,9 @@ def main() -> None:
         liking = pm.Normal("liking", appeal, 1, dims=("taster", "apple"))
         zz.Ranking("place", liking, observed=places)
         idata = pm.sample(options.draws, var_names=["appeal"], random_seed=1)
-        predicted = pm.sample_posterior_predictive(idata, random_seed=1).posterior_predictive["place"].to_numpy()
+        chances = zz.probabilities(idata, "place").mean(("chain", "draw", "taster"))
     print_estimates(idata.posterior, appeal=APPEAL)
 
-    chances = (predicted[..., None] == np.arange(len(APPLES))).mean(axis=(0, 1, 2))
     figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.4), layout="constrained")
     plot_estimates(left, idata.posterior["appeal"], APPEAL)
     left.set_title("Appeal")

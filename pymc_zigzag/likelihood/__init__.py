@@ -2,8 +2,8 @@
 
 Read `compute.py` first. `tables.py` lists the data that constrain latents, `latents.py` gathers those into Gaussian
 blocks, and `owners.py` gives each independent piece of a block to its row of the data. `rows.py` turns the pieces into
-boxes, and `masses.py` has `tilting/` integrate them; `factors.py` has what the likelihood holds beside that mass.
-`posterior.py` reads the draws, and `hook.py` brings all this to PyMC's own function.
+boxes, for `tilting/` to integrate; `factors.py` has what the likelihood holds beside that mass. `redrawing.py` serves
+variables of rows and of groups, and `hook.py` brings all this to PyMC's own function.
 """
 
 from pymc_zigzag.likelihood import hook

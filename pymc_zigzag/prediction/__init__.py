@@ -3,6 +3,8 @@
 Read `probabilities.py` first, then `conditional_draws.py`. `subject.py` finds an outcome and reads the user's tables,
 and `regions/` turns those into limits on its latent. `fresh.py` says which variables are not taken from the fit,
 `sources.py` writes them as Gaussian deviations, and `linear.py` gives the latents in each draw as linear functions of
-those. `dependence.py` finds what is independent, `covariances.py` and `batches.py` make boxes of the limits, and
-`integrals.py` has `tilting/` integrate them. `posterior.py` reads the draws.
+those. `dependence.py` finds what is independent, and `covariances.py` and `batches.py` make boxes of the limits.
+
+For probabilities, `categories.py` chooses among `closed_form.py`, `independent_orders.py` and `integrals.py`. For
+draws, `deviations.py` makes them and `completion.py` gathers the results. `posterior.py` reads the trace.
 """

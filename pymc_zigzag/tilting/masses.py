@@ -143,13 +143,14 @@ class Masses:
 
     def _quickly(self, boxes: Boxes, batch: _Batch) -> np.ndarray:
         """NaN for the rows that are left to the slower rule, which takes any box to double precision."""
-        if batch.points.min() > many_boxes.MOST_IN_SINGLES:
-            return np.full(batch.rows.size, np.nan)
+        is_single = batch.points.min() <= many_boxes.MOST_IN_SINGLES
         if boxes.lower.shape[1] == 2:
             masses = log_quadrant_masses(*boxes)
-            if (left := np.flatnonzero(np.isnan(masses))).size:
+            if is_single and (left := np.flatnonzero(np.isnan(masses))).size:
                 masses[left] = batch.integrate(*boxes.take(left), batch.points[left])
             return masses
+        if not is_single:
+            return np.full(batch.rows.size, np.nan)
         if self._failures < _ATTEMPTS:
             if (factors := _factors_of(boxes)) is not None:
                 self._failures = 0

@@ -148,6 +148,12 @@ def test_sixty_members_tell_of_their_group(s):
     assert_mean(effect**2, weights @ grid**2)
 
 
+def test_events_that_what_is_given_decides(s):
+    zz.MultivariateProbit("y", s * np.zeros((3, 2)), PAIR)
+    np.testing.assert_array_equal(chances(event=[[1, NAN], [0, 1], [NAN, NAN]], given=[1, NAN]), [1, 0, 1])
+    np.testing.assert_array_equal(chances(given=[1, 0])[0], [[0, 1], [1, 0]])
+
+
 def test_each_posterior_draw_has_its_own_answer(s):
     zz.MultivariateProbit("y", np.zeros(2), pm.math.stack([[1, s], [s, 1]]))
     fitted = trace(250, s=0.0)  # long enough for pilots

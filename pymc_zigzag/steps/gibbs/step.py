@@ -1,4 +1,4 @@
-"""The step that takes all of a model's continuous variables, in one compiled Gibbs sweep."""
+"""The step that takes a model's continuous variables, in one compiled Gibbs sweep."""
 
 from collections.abc import Sequence
 from typing import ClassVar
@@ -22,7 +22,7 @@ from pymc_zigzag.transitions.exact import check_count, check_target_accept
 
 
 class ZigzagGibbs(ZigzagStep):
-    """All continuous variables in one compiled loop, each by the exact move that its place in the model allows.
+    """The continuous variables in one compiled loop, each by the exact move that its place in the model allows.
 
     The model is read once into a plan, which `explain` shows. Constrained Gaussian variables get truncated normal
     draws, harmonic HMC or zigzag. Coefficients and random effects get a joint Gaussian draw. Scales, correlations and
