@@ -19,6 +19,7 @@ nav:
   - Write a model:
       - Distributions and prediction: parts.md
       - Models in plain PyMC: models.md
+      - After the fit: after-the-fit.md
       - Comparing models: comparison.md
   - Sample:
       - The default sampler: gibbs.md
@@ -35,7 +36,7 @@ nav:
 hooks:
   - docs/hooks.py
 exclude_docs: |
-  hooks.py
+  *.py
   __pycache__/
 theme: readthedocs
 validation:

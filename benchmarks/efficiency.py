@@ -31,8 +31,7 @@ WATCHED = 16
 def cases() -> Iterator[tuple[str, targets.Case]]:
     for rho in (0.9, 0, 0.99):
         yield f"ρ = {rho}", targets.compound_symmetric(256, rho)
-    for rho in (0.9, 0.99):
-        yield f"rotated, ρ = {rho}", targets.rotated(256, rho)
+    yield "rotated, ρ = 0.9", targets.rotated(256, 0.9)
     yield "ρ = 0.9, scales 1 to 30", targets.compound_symmetric(64, 0.9, np.geomspace(30, 1, 64))
     yield "phylogenetic, 100 × 5", targets.phylogenetic(taxa=100, binary=5)
 
@@ -72,7 +71,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip", type=int, default=0, help="targets to leave out, from the top")
     parser.add_argument("--ess", type=float, default=1000)
-    parser.add_argument("--events", type=float, default=1.5e8)
+    parser.add_argument("--events", type=float, default=6e8)
     parser.add_argument("--output", default="efficiency.png")
     options, ratios = parser.parse_args(), {}
     print("Each cell: first coordinates / principal component (the run's ESS). Markovian is per million events.")

@@ -1,4 +1,4 @@
-"""Harmonic HMC beside Zigzag-NUTS: effective draws per second of processor time, for the worst quantity watched.
+"""Harmonic HMC beside Zigzag-NUTS, as steps: effective draws per second of processor time, for the worst quantity.
 
 The walls are x > -distance, in marginal deviations from the mean. Tuning and factorising are timed too.
 """
@@ -50,7 +50,6 @@ def main() -> None:
     parser.add_argument("--draws", type=int, default=500)
     draws = parser.parse_args().draws
     targets = {
-        "compound symmetric, ρ = 0.9, d = 256": (256, {"cov": 0.1 * np.eye(256) + 0.9}),
         "unstructured, d = 256": (256, {"cov": correlations(256)}),
         "unstructured, d = 256, changing": (256, {"cov": correlations(256)}),
         "unstructured, d = 1,024": (1024, {"cov": correlations(1024)}),

@@ -1,6 +1,6 @@
 """All methods of `sample` side by side: effective draws a second of processor time, set-up and tuning included.
 
-The figure is that of the worst of 16 coordinates. A star marks one that rests on fewer than 100 effective draws.
+The figure is that of the worst of 16 coordinates. A run with fewer than 100 effective draws is "slow".
 """
 
 import argparse
@@ -68,7 +68,7 @@ def measure(target: zz.TruncatedGaussian, method: str, seconds: float) -> str:
         draws = min(int(draws * np.clip(seconds / max(spent - shortest, shortest / 4), 2, 100)), most)
     x = run.posterior["x"].to_numpy().reshape(draws, -1)
     ess = min(float(az.ess(column[None], method="mean")) for column in x.T[:: max(x.shape[1] // WATCHED, 1)])
-    figure = f"{float(f'{ess / spent:.2g}'):,.0f}" + "*" * (ess < 100)
+    figure = f"{float(f'{ess / spent:.2g}'):,.0f}" if ess >= 100 else "slow"
     return f"{figure} ({run.posterior.attrs['method']})" if method == "auto" else figure
 
 

@@ -24,6 +24,8 @@ import pytensor
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
+import pymc_zigzag as zz
+
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 LINK = re.compile(r"^\[examples/(\w+\.py)\]\(\S+\)$", re.MULTILINE)
 SECTIONS = """\
@@ -72,6 +74,7 @@ def run(script: Path, source: str) -> Result:
         mock.patch.object(
             pm, "sample_posterior_predictive", functools.partial(pm.sample_posterior_predictive, **quiet)
         ),
+        mock.patch.object(zz, "probabilities", functools.partial(zz.probabilities, **quiet)),
         # The sampler has its own kernels. PyMC's functions take longer to compile than to run in Python.
         pytensor.config.change_flags(mode="FAST_COMPILE"),
         contextlib.redirect_stdout(output),
