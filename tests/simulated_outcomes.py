@@ -147,7 +147,7 @@ EVENT = [[1, 1, NAN], [0, NAN, 0], [0, 1, 1]]
 CUT = (("cuts", CUTS),)
 TOP = {
     "given": [[NAN, 0, NAN, NAN], [1, NAN, NAN, 0], [NAN] * 4],
-    "event": [[1, 0, NAN, NAN], [0, NAN, NAN, NAN], [2, 0, 3, 1]],
+    "event": [[NAN, NAN, 2, NAN], [0, NAN, NAN, NAN], [2, 0, 3, 1]],
     "categories": (0, 1, 2, 3),
 }
 CASES = {

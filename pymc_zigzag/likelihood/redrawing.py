@@ -13,7 +13,7 @@ from pymc_zigzag.distributions.data.containers import warn
 from pymc_zigzag.distributions.latent import LatentRV
 from pymc_zigzag.distributions.symbolic import present_shape
 from pymc_zigzag.distributions.wiring.attach import observed_outcomes
-from pymc_zigzag.distributions.wiring.dependence import Expression, direct_parents
+from pymc_zigzag.distributions.wiring.dependence import Expression, Links, direct_parents
 from pymc_zigzag.distributions.wiring.noise import (
     belongs_to_rows,
     distribution_of,
@@ -23,6 +23,7 @@ from pymc_zigzag.distributions.wiring.noise import (
 )
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph import gaussian_law
+from pymc_zigzag.graph.proof.symbolic_matrix import TooLargeError
 from pymc_zigzag.graph.tensors.ops import depends_on, kind, rebuild
 from pymc_zigzag.likelihood.latents import Latents
 from pymc_zigzag.prediction.fresh import fresh_variables, reached, require_all_used
@@ -45,7 +46,7 @@ def warn_if_conditional(latents: Latents) -> None:
         outline = _outline(model, tensor, latents.rvs)
         rows = rows_of_entries(shape, table.entries_are_rows)
         for rv in long:
-            if rv in outline.inputs and belongs_to_rows(rv, outline.links(rv), rows):
+            if (links := _links(outline, rv)) is not None and belongs_to_rows(rv, links, rows):
                 cure = (
                     f"Integrate it out with `zz.compute_log_likelihood(idata, redraw=[{rv.name!r}])`."
                     if _entrywise_parameters(rv)
@@ -66,11 +67,10 @@ def of_new_groups(posterior: Posterior, redrawn: Sequence[Variable]) -> dict[str
     shared = [rv.name for outcome in entered for rv in _shared_by_rows(model, outcome, fresh[outcome]) if rv in redrawn]
     if not shared:
         return {}
-    require_all_used(model, redrawn, {rv for own in fresh.values() for rv in own}, "the latent of any outcome")
+    used = {rv for own in fresh.values() for rv in own}
+    require_all_used(model, redrawn, used, "the latent of any outcome")
     for term in model.observed_RVs:
-        if term not in outcomes and (
-            read := reached(model, term.owner.inputs, {rv for own in fresh.values() for rv in own})
-        ):
+        if term not in outcomes and (read := reached(model, term.owner.inputs, used)):
             raise UnsupportedModelError(f"Cannot integrate out {read[0].name}, which also enters {term.name}.")
     arrays = {rv.name: _row_by_row(posterior, rv, redrawn) for rv in entered}
     warn(
@@ -93,7 +93,15 @@ def _row_by_row(posterior: Posterior, outcome: Variable, redrawn: Sequence[Varia
 def _shared_by_rows(model: pm.Model, outcome: Variable, fresh: Sequence[Variable]) -> list[Variable]:
     outline = _outline(model, outcome.owner.inputs[0], fresh)
     rows = rows_of_entries(outline.shape, outcome.owner.op.entries_are_rows)
-    return [rv for rv in fresh if rv not in outline.inputs or ties_rows(rv, outline.links(rv), rows)]
+    return [rv for rv in fresh if (links := _links(outline, rv)) is None or ties_rows(rv, links, rows)]
+
+
+def _links(outline: Expression, rv: Variable) -> Links | None:
+    """None if the outline does not show how it enters, or it enters too many entries to list."""
+    try:
+        return outline.links(rv) if rv in outline.inputs else None
+    except TooLargeError:
+        return None
 
 
 def _outline(model: pm.Model, tensor: Variable, noise: Sequence[Variable]) -> Expression:

@@ -44,7 +44,7 @@ class BoxBatch:
     def __call__(self, law: LatentLaw) -> Boxes:
         mean = self.values(law.mean)
         lower, upper = self.bounds(law.cuts)
-        return Boxes(self._covariances(law.spreads), self._covariances.which, lower - mean, upper - mean)
+        return Boxes(self._covariances(law.channel_laws), self._covariances.which, lower - mean, upper - mean)
 
 
 def in_batches(latents: LinearLatents, regions: np.ndarray, limits: np.ndarray) -> list[BoxBatch]:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.prediction.linear import Channel, ChannelLaw, LatentLaw, LinearLatents
 from pymc_zigzag.prediction.regions.base import NOTHING, is_limit, limits_where
-from pymc_zigzag.sweep.algebra.labels import firsts, label, ranges, ranks
+from pymc_zigzag.sweep.algebra.labels import firsts, hashes, label, ranges, ranks
 from pymc_zigzag.tilting.masses import as_words
 
 _MOST_NUMBERS = 2**27  # in one array: a gigabyte
@@ -18,7 +18,7 @@ class _Share:
     """
 
     def __init__(self, channel: Channel, limits: np.ndarray, names: str) -> None:
-        source, slopes = channel
+        source, slopes = self._channel = channel
         count, size = limits.shape
         ends = np.stack([limits["first"], limits["second"]], axis=-1).ravel()
         used = np.flatnonzero(ends != NOTHING)
@@ -44,15 +44,22 @@ class _Share:
         self._in_rowcov = None if source.rowchol is None else (row * len(source.which))[..., None] + row[..., None, :]
         self._last: tuple[np.ndarray, np.ndarray] | None = None  # the channel's slopes, and S
 
-    def __call__(self, spread: ChannelLaw) -> np.ndarray:
-        if self._last is None or self._last[0] is not spread.slopes:
-            table = np.bincount(self._places, self._signs * spread.slopes[self._slopes], np.prod(self._shape))
-            self._last = spread.slopes, table.reshape(self._shape)
+    def _table(self, slopes: np.ndarray) -> np.ndarray:
+        return np.bincount(self._places, self._signs * slopes[self._slopes], np.prod(self._shape)).reshape(self._shape)
+
+    def ingredients(self) -> list[np.ndarray]:
+        """Tables with a row for each box. Two boxes with the same rows have the same part in every draw."""
+        places = [self._in_cov] if self._in_rowcov is None else [self._in_cov, self._in_rowcov]
+        return [self._table(self._channel.arbitrary_slopes()), *places]
+
+    def __call__(self, own: ChannelLaw) -> np.ndarray:
+        if self._last is None or self._last[0] is not own.slopes:
+            self._last = own.slopes, self._table(own.slopes)
         slopes = self._last[1]
         count, _, size, entries = self._shape
-        cov = spread.cov.take(self._in_cov)
-        if spread.rowcov is not None and self._in_rowcov is not None:
-            cov *= spread.rowcov.take(self._in_rowcov)
+        cov = own.cov.take(self._in_cov)
+        if own.rowcov is not None and self._in_rowcov is not None:
+            cov *= own.rowcov.take(self._in_rowcov)
         weighted = slopes * cov if entries == 1 else slopes @ cov
         left, right = (part.swapaxes(1, 2).reshape(count, size, -1) for part in (weighted, slopes))
         return np.einsum("nij,nij->ni", left, right)[..., None] if size == 1 else left @ right.mT
@@ -64,7 +71,8 @@ class Covariances:
     def __init__(self, latents: LinearLatents, limits: np.ndarray) -> None:
         _require_room(limits.size * limits.shape[1], latents.names)
         self._take(latents, limits)
-        keys = as_words(self(latents.probe).reshape(len(limits), -1))
+        tables = [is_limit(limits), *(table for share in self._shares for table in share.ingredients())]
+        keys = as_words(np.column_stack(list(map(_digests, tables))))
         _, first, self.which = np.unique(keys, return_index=True, return_inverse=True)
         if first.size == len(limits):
             self.which = np.arange(first.size)
@@ -75,9 +83,9 @@ class Covariances:
         self._shares = [_Share(channel, limits, latents.names) for channel in latents.channels]
         self._padding = np.eye(limits.shape[1]) * ~is_limit(limits)[..., None]
 
-    def __call__(self, spreads: list[ChannelLaw]) -> np.ndarray:
+    def __call__(self, channel_laws: list[ChannelLaw]) -> np.ndarray:
         """A few matrices, of which box i has number `which[i]`."""
-        return sum((share(spread) for share, spread in zip(self._shares, spreads, strict=True)), self._padding)
+        return sum((share(own) for share, own in zip(self._shares, channel_laws, strict=True)), self._padding)
 
 
 class StandardDeviations:
@@ -89,10 +97,16 @@ class StandardDeviations:
         self._names = latents.names
 
     def __call__(self, law: LatentLaw) -> np.ndarray:
-        variances = self._variances(law.spreads).ravel()
+        variances = self._variances(law.channel_laws).ravel()
         if not np.isfinite(variances).all():
             raise ValueError(f"The latent of {self._names} has a variance that is NaN or infinite.")
         return np.sqrt(variances.clip(0))[self._variances.which]
+
+
+def _digests(table: np.ndarray) -> np.ndarray:
+    """A word for each row, which differs between different rows but for odds of one in 2⁶⁴."""
+    table = table.reshape(len(table), -1)
+    return hashes(table.ravel(), np.tile(np.arange(table.shape[1]), len(table))).reshape(table.shape).sum(1)
 
 
 def _require_room(numbers: int, names: str) -> None:

@@ -35,16 +35,16 @@ class Deviations:
 
     def draw(self, law: LatentLaw, rng: np.random.Generator) -> Point:
         size = self._latents.size
-        channels = list(zip(self._latents.channels, law.spreads, strict=True))
-        priors = [_from_prior(source, spread, rng) for (source, _), spread in channels]
+        channels = list(zip(self._latents.channels, law.channel_laws, strict=True))
+        priors = [_from_prior(source, numbers, rng) for (source, _), numbers in channels]
         free = np.zeros(size)
-        for ((_, slopes), spread), prior in zip(channels, priors, strict=True):
-            free += np.bincount(slopes.rows, spread.slopes * prior.take(slopes.columns), size)
+        for ((_, slopes), numbers), prior in zip(channels, priors, strict=True):
+            free += np.bincount(slopes.rows, numbers.slopes * prior.take(slopes.columns), size)
         pull = self._pull(law, free, rng)
         drawn = {}
-        for ((source, slopes), spread), prior in zip(channels, priors, strict=True):
-            own = np.bincount(slopes.columns, spread.slopes * pull[slopes.rows], prior.size).reshape(prior.shape)
-            drawn[source.deviation.name] = prior + _transformed(own, source, spread.cov, spread.rowcov)
+        for ((source, slopes), numbers), prior in zip(channels, priors, strict=True):
+            own = np.bincount(slopes.columns, numbers.slopes * pull[slopes.rows], prior.size).reshape(prior.shape)
+            drawn[source.deviation.name] = prior + _transformed(own, source, numbers.cov, numbers.rowcov)
         return drawn
 
     def _pull(self, law: LatentLaw, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -61,10 +61,10 @@ class Deviations:
         return pull
 
 
-def _from_prior(source: Source, spread: ChannelLaw, rng: np.random.Generator) -> np.ndarray:
-    if spread.chol is None or not np.isfinite(spread.chol).all():
+def _from_prior(source: Source, numbers: ChannelLaw, rng: np.random.Generator) -> np.ndarray:
+    if numbers.chol is None or not np.isfinite(numbers.chol).all():
         raise ValueError(f"The covariance of {source.owner} is NaN or not positive definite.")
-    return _transformed(rng.standard_normal(source.deviation.type.shape), source, spread.chol, spread.rowchol)
+    return _transformed(rng.standard_normal(source.deviation.type.shape), source, numbers.chol, numbers.rowchol)
 
 
 def _transformed(table: np.ndarray, source: Source, matrices: np.ndarray, left: np.ndarray | None) -> np.ndarray:

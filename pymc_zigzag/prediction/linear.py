@@ -29,6 +29,12 @@ class Channel(NamedTuple):
     source: Source
     slopes: Matrix
 
+    def arbitrary_slopes(self) -> np.ndarray:
+        """With arbitrary numbers in place of all that may vary. What is equal under these is equal in every draw."""
+        values = self.slopes.values
+        numbers = np.random.default_rng(0).uniform(1, 2, values.atoms + 1)
+        return values.scale * np.where(values.atom == NO_ATOM, 1.0, numbers[values.atom])
+
 
 class ChannelLaw(NamedTuple):
     """A channel's numbers in one draw. The factors are there only for `with_draws`."""
@@ -45,7 +51,7 @@ class LatentLaw(NamedTuple):
 
     mean: np.ndarray
     cuts: np.ndarray  # the cutpoints, raveled and joined
-    spreads: list[ChannelLaw]  # one for each channel
+    channel_laws: list[ChannelLaw]
 
 
 class LinearLatents:
@@ -74,12 +80,11 @@ class LinearLatents:
             self.cuts = [unfolding.graph(subject.cuts) for subject in subjects]
             mean, self.channels = self._read()
         self.size = self.channels[0].slopes.height
-        self._graphs = [_spread_graphs(channel, with_draws) for channel in self.channels]
+        self._graphs = [_law_graphs(channel, with_draws) for channel in self.channels]
         outputs = [mean, pt.concatenate([cuts.ravel() for cuts in self.cuts])]
         outputs += [graph for graphs in self._graphs for graph in graphs.values()]
         self._program = CompiledGraph(outputs, calls=posterior.count)
         self._program.refresh()
-        self.probe = self._arbitrary(self(first))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -114,8 +119,8 @@ class LinearLatents:
         if not proof.is_affine(form).all():
             owners = ", ".join(dict.fromkeys(source.owner for source in sources))
             raise UnsupportedModelError(
-                f"Cannot redraw {owners}: the latent of {self.names} is not linear in them together. Of two that "
-                "multiply each other, keep one as fitted."
+                f"Cannot redraw {owners}: the latent of {self.names} is not linear in them together. Keep as "
+                "fitted one that enters through a function, or that multiplies another."
             )
         channels = []
         for source, start, end in zip(sources, proof.starts, proof.starts[1:], strict=False):
@@ -132,19 +137,8 @@ class LinearLatents:
         values = iter(rest)
         return LatentLaw(mean, cuts, [ChannelLaw(**{name: next(values) for name in graphs}) for graphs in self._graphs])
 
-    def _arbitrary(self, law: LatentLaw) -> list[ChannelLaw]:
-        """Arbitrary numbers in place of all that may vary. What is equal under these is equal in every draw."""
-        rng = np.random.default_rng(0)
-        spreads = []
-        for (_, slopes), spread in zip(self.channels, law.spreads, strict=True):
-            values = slopes.values
-            atoms = np.where(values.atom == NO_ATOM, 1.0, rng.uniform(1, 2, values.atoms + 1)[values.atom])
-            rowcov = None if spread.rowcov is None else rng.uniform(1, 2, spread.rowcov.shape)
-            spreads.append(ChannelLaw(values.scale * atoms, rng.uniform(1, 2, spread.cov.shape), rowcov))
-        return spreads
 
-
-def _spread_graphs(channel: Channel, with_draws: bool) -> dict[str, Variable]:
+def _law_graphs(channel: Channel, with_draws: bool) -> dict[str, Variable]:
     """By the fields of `ChannelLaw`."""
     source = channel.source
     graphs = {"slopes": channel.slopes.values.tensor(), "cov": source.cov}

@@ -86,7 +86,8 @@ class Posterior:
         shape = values.shape[1:]
         coords = {}
         for axis, length in enumerate(shape):
-            dim = (dims[axis] if axis < len(dims) else None) or f"{name}_dim_{axis}"
+            dim = dims[axis] if axis < len(dims) else None
+            dim = f"{name}_dim_{axis}" if not dim or dim in coords else dim
             labels = self.model.coords.get(dim) or ()
             coords[dim] = as_coordinate(labels if len(labels) == length else range(length))
         array = xr.DataArray(values.reshape(*self.shape, *shape), coords, (*self._sample_dims, *coords), name)

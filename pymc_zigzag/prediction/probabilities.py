@@ -104,10 +104,12 @@ def log_chances(
     rows = np.flatnonzero(is_possible & is_news)
     known = regions.limits(given)
     informing = Dependence(latents).informing(regions.entries, known, rows)
-    limits = np.concatenate([regions.limits(joint)[rows], known[rows]])
-    masses = RegionMasses(posterior, latents, len(limits), *with_other_rows(np.tile(rows, 2), limits, known, informing))
+    way_rows, ways = regions.ways(joint, rows)
+    limits = with_other_rows(np.concatenate([rows, way_rows]), np.concatenate([known[rows], ways]), known, informing)
+    masses = RegionMasses(posterior, latents, rows.size + way_rows.size, *limits)
+    first_ways = np.searchsorted(way_rows, rows)
     values = np.tile(np.where(is_possible, 0.0, -np.inf), (posterior.count, 1))
     for number, point in enumerate(posterior.shown(latents.inputs, title)):
-        both, condition = masses(latents(point)).reshape(2, -1)
-        values[number, rows] = both - condition
+        condition, both = np.split(masses(latents(point)), [rows.size])
+        values[number, rows] = (both if both.size == rows.size else np.logaddexp.reduceat(both, first_ways)) - condition
     return values.reshape(posterior.count, *regions.row_shape)

@@ -154,6 +154,12 @@ def test_events_that_what_is_given_decides(s):
     np.testing.assert_array_equal(chances(given=[1, 0])[0], [[0, 1], [1, 0]])
 
 
+def test_rows_are_told_apart_in_any_units(s):
+    x = 1e-20 * np.array([1.0, 2.0, 1.0])
+    zz.Threshold("y", pm.Normal("z", s + x * pm.Normal("slope", 0, 1e20)))
+    np.testing.assert_allclose(chances(redraw="slope")[:, 1], ndtr(np.array([2, 5, 2]) ** -0.5))
+
+
 def test_each_posterior_draw_has_its_own_answer(s):
     zz.MultivariateProbit("y", np.zeros(2), pm.math.stack([[1, s], [s, 1]]))
     fitted = trace(250, s=0.0)  # long enough for pilots

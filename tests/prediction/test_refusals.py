@@ -98,6 +98,8 @@ def test_tables(b):
         zz.probabilities(FITTED, "y", event=[1, 0.5])
     zz.Ranking("place", pm.Normal("u", b, shape=3))
     refused("without ties or gaps", "place", given=[NAN, 2, 0])
+    with pytest.raises(ValueError, match=r"`event` holds 3 at \[0\]. Its places run from 0 to 2"):
+        zz.probabilities(FITTED, "place", event=[3, 2, 1])
 
 
 def test_too_many_dependent_outcomes(b):

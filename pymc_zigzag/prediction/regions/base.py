@@ -96,6 +96,10 @@ class Regions(ABC):
         is_open = np.isnan(event) | np.isnan(given)
         return np.where(np.isnan(event), given, event), (is_open | (event == given)).all(1)
 
+    def ways(self, event: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Disjoint regions that make up the event in these rows: the row of each, in rising order, and its limits."""
+        return rows, self.limits(event)[rows]
+
     @abstractmethod
     def limits(self, table: np.ndarray) -> np.ndarray:
         """For each row, its region, with a slot for each of its `entries`."""

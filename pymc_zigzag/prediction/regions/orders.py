@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from pymc_zigzag.distributions.data.checks import reject
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.distributions.outcomes import check_availability
 from pymc_zigzag.distributions.symbolic import present_value
@@ -12,8 +13,9 @@ from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph.tensors.ops import Shape
 from pymc_zigzag.prediction.regions.base import Regions, RowCases, limits_where, one_hot
 from pymc_zigzag.prediction.subject import Subject
+from pymc_zigzag.sweep.algebra.labels import ranges
 
-_MOST_CASES = 2**19  # of all rows' rankings; each is an integral in every draw
+_MOST_CASES = 2**19  # beyond one for each row; each is an integral in every draw
 
 
 class OrderRegions(Regions):
@@ -75,8 +77,38 @@ class RankingRegions(OrderRegions):
         self.places = latent_shape[-1]
         self.categories = range(self.places)
 
+    def read_event(self, table: Data) -> np.ndarray:
+        """One may ask about any places, and not only the first."""
+        values = self.subject.read("`event`", table, self.shape)
+        wrong = ~np.isnan(values) & ~np.isin(values, np.arange(self.places))
+        reject(self.subject.op.part, values, wrong, f"Its places run from 0 to {self.places - 1}.", "event")
+        return values.reshape(self.count, -1)
+
+    def ways(self, event: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One for each way to fill the places that the event leaves open above its last."""
+        patterns, which = np.unique(np.nan_to_num(event[rows], nan=-1), axis=0, return_inverse=True)
+        gaps = [np.setdiff1d(np.arange(pattern.max()), pattern) for pattern in patterns]
+        counts = np.array([math.perm((p < 0).sum(), gap.size) for p, gap in zip(patterns, gaps, strict=True)], object)
+        self._require_few(sum(counts[which.ravel()]))
+        tables = []
+        for pattern, gap in zip(patterns, gaps, strict=True):
+            for chosen in itertools.permutations(np.flatnonzero(pattern < 0), gap.size):
+                tables.append(np.where(pattern < 0, np.nan, pattern))
+                tables[-1][list(chosen)] = gap
+        counts = counts.astype(int)
+        starts, lengths = (np.cumsum(counts) - counts)[which.ravel()], counts[which.ravel()]
+        rows = np.repeat(rows, lengths)
+        return rows, self._ranked(rows, np.reshape(tables, (-1, self.places))[ranges(starts, lengths)])
+
+    def _require_few(self, count: int) -> None:
+        if count > _MOST_CASES + self.count:
+            raise UnsupportedModelError(
+                f"{self.subject.op.part}: these probabilities take {count:,} integrals in each draw, which is too "
+                "many. Ask about the first places or fewer rows, or average the draws of `zz.sample_given`."
+            )
+
     def joined(self, event: np.ndarray, given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each names the best few, so the longer has to go on from the shorter."""
+        """No two alternatives can have one place."""
         table, is_possible = super().joined(event, given)
         return table, is_possible & (one_hot(table, len(self.categories)).sum(1) <= 1).all(1)
 
@@ -95,11 +127,7 @@ class RankingRegions(OrderRegions):
         size = len(self.categories)
         unranked = np.isnan(given[rows]).sum(1)
         counts = [size * 2 ** (size - 1) if left == size else math.factorial(left) for left in unranked.tolist()]
-        if sum(counts) > _MOST_CASES:
-            raise UnsupportedModelError(
-                f"{self.subject.op.part}: the probabilities of all places take {sum(counts):,} integrals in each draw, "
-                f"and the limit is {_MOST_CASES:,}. Ask about an `event` or fewer rows, or average `zz.sample_given`."
-            )
+        self._require_few(sum(counts))
         parts = [self._by_order(given, rows[unranked == left], left) for left in np.unique(unranked[unranked < size])]
         if (unranked == size).any():
             parts.append(self._by_those_above(rows[unranked == size]))
