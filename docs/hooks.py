@@ -76,7 +76,7 @@ def run(script: Path, source: str) -> Result:
         ),
         mock.patch.object(zz, "probabilities", functools.partial(zz.probabilities, **quiet)),
         # The sampler has its own kernels. PyMC's functions take longer to compile than to run in Python.
-        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        pytensor.config.change_flags(mode="FAST_COMPILE", traceback__limit=0),
         contextlib.redirect_stdout(output),
     ):
         runpy.run_path(str(script), run_name="__main__")

@@ -86,5 +86,5 @@ def no_compilation(monkeypatch, interpreted):
     """Neither of inner graphs nor of readers, in the modules that import this."""
     monkeypatch.setattr(program, "MAX_INTERPRETED", 10**6)
     monkeypatch.setattr(reader, "TOY", np.inf)
-    with pytensor.config.change_flags(cxx="", traceback__limit=0):  # a stack trace for each node is a tenth of the time
+    with pytensor.config.change_flags(cxx=""):
         yield

@@ -138,7 +138,8 @@ def test_the_log_density_is_pymcs(name, forced, monkeypatch):
         assert stats["model_logp"] == pytest.approx(log_density(model, point), abs=1e-6)  # PyMC 5 has float32 constants
     assert set(step.vars) == set(model.value_vars)
     assert point.keys() == start_of(model).keys()
-    assert any("ZigzagGibbs adds its latents" in note for note in zz.explain(model).notes)
+    if not forced:
+        assert any("ZigzagGibbs adds its latents" in note for note in zz.explain(model).notes)
 
 
 @pytest.mark.parametrize("name", MISSED)

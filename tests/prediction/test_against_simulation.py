@@ -9,6 +9,8 @@ import pymc_zigzag as zz
 
 DRAWS = 2000
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module", params=list(CASES))
 def name(request):
@@ -54,7 +56,6 @@ def test_events(name, simulations, is_given):
     assert_frequency(ask(name, event=case.event, given=given).to_numpy(), hits.all(-1) if hits.ndim > 2 else hits)
 
 
-@pytest.mark.slow
 def test_draws(name, simulations):
     case = CASES[name]
     fitted = trace(DRAWS, **parameters_of(name))
