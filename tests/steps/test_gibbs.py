@@ -163,11 +163,13 @@ def test_split_hmc_takes_a_model_without_a_plan(model, caplog):
 def test_a_quantity_that_tuning_leaves_slow_is_named(model, monkeypatch):
     monkeypatch.setattr("pymc_zigzag.sweep.sweep_tuning.MOST_SWEEPS", 2)
     pm.HalfNormal("quick")
-    effects = pm.Normal("effects", 0, pm.HalfNormal("spread", 0.02), shape=60)
-    pm.Poisson("counts", pt.exp(effects), observed=np.ones(60, int))
+    effects = pm.Normal("effects", 0, pm.HalfNormal("spread", 0.02), shape=300)
+    pm.Poisson("counts", pt.exp(effects), observed=np.ones(300, int))
     with pytest.warns(UserWarning, match="spread still mixes slowly") as caught:
-        chain(zz.ZigzagGibbs(), start_of(model), 3, tune=400)
-    assert sum("slowly" in str(warning.message) for warning in caught) == 2  # once in each chain
+        chain(zz.ZigzagGibbs(), start_of(model), 3, tune=400, chains=10)
+    # Once in a chain. Its last window is short, and misses this in one of twenty: which one depends on the processor.
+    assert 7 <= sum("spread still mixes slowly" in str(warning.message) for warning in caught) <= 10
+    assert not any("quick" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.slow
