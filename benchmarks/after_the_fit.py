@@ -114,14 +114,13 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def measure(name: str, rows: int, draws: int) -> None:
+def measure(name: str, rows: int, draws: int, cores: int | None) -> None:
     with pm.Model() as model:
         given, redraw = MODELS[name](rows)
         kept = [rv.name for rv in model.free_RVs if rv.name not in ("z", "y_latent")]
         began = time.perf_counter()
-        idata = pm.sample(
-            draws // 2, chains=2, var_names=kept, random_seed=1, progressbar=False, compute_convergence_checks=False
-        )
+        quiet = {"progressbar": False, "compute_convergence_checks": False}
+        idata = pm.sample(draws // 2, chains=2, cores=cores, var_names=kept, random_seed=1, **quiet)
         fit = time.perf_counter() - began
         options = {"redraw": redraw, "progressbar": False}
         calls = [
@@ -137,12 +136,13 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--rows", type=int, default=5000)
     parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--cores", type=int, help="for the fit; NUMBA_NUM_THREADS limits the other calls")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print("| model | fit, in seconds | marginal probabilities | given some outcomes | `sample_given` |")
     print("| --- | --- | --- | --- | --- |")
     for name in options.models:
-        measure(name, options.rows, options.draws)
+        measure(name, options.rows, options.draws, options.cores)
 
 
 if __name__ == "__main__":

@@ -174,8 +174,7 @@ def _integrate_draws(latents: Latents, posterior: Posterior) -> dict[str, xr.Dat
         target = targets(draw)
         return row_boxes(target if pieces is None else regrouped(target, pieces))
 
-    masses = Masses(BUDGET / count)
-    masses.prepare(list(map(boxes, posterior.points(inputs, pilot_draws(count)))))
+    masses = Masses(BUDGET / count, list(map(boxes, posterior.points(inputs, pilot_draws(count)))))
     values = [np.empty((count, *rows.shape)) for rows in found]
     for number, draw in enumerate(posterior.shown(inputs, "Log likelihood")):
         logs = masses(boxes(draw))

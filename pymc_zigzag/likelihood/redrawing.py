@@ -86,7 +86,7 @@ def _row_by_row(posterior: Posterior, outcome: Variable, redrawn: Sequence[Varia
     latents = LinearLatents(posterior, [subject], redrawn)
     regions = regions_of(subject, latents.shapes[0])
     data = regions.observed()
-    logs = log_chances(posterior, latents, regions, data, np.full(data.shape, np.nan), "Log likelihood")
+    logs = log_chances(latents, regions, data, np.full(data.shape, np.nan), "Log likelihood")
     return posterior.labelled(logs, subject.name, subject.dims)
 
 

@@ -6,5 +6,6 @@ and `regions/` turns those into limits on its latent. `fresh.py` says which vari
 those. `dependence.py` finds what is independent, and `covariances.py` and `batches.py` make boxes of the limits.
 
 For probabilities, `categories.py` chooses among `closed_form.py`, `independent_orders.py` and `integrals.py`. For
-draws, `deviations.py` makes them and `completion.py` gathers the results. `posterior.py` reads the trace.
+draws, `deviations.py` makes them and `completion.py` gathers the results. `posterior.py` reads the trace, and
+`threads.py` shares out its draws: so a rule that is called for each draw keeps no scratch memory between calls.
 """

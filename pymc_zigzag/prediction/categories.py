@@ -9,7 +9,6 @@ from pymc_zigzag.prediction.dependence import Dependence
 from pymc_zigzag.prediction.independent_orders import OrderChances
 from pymc_zigzag.prediction.integrals import RegionMasses, with_other_rows
 from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
-from pymc_zigzag.prediction.posterior import Posterior
 from pymc_zigzag.prediction.regions.base import Regions, RowCases, is_limit
 from pymc_zigzag.prediction.regions.intervals import IntervalRegions
 from pymc_zigzag.prediction.regions.orders import OrderRegions
@@ -18,8 +17,7 @@ from pymc_zigzag.prediction.regions.orders import OrderRegions
 class CategoryChances:
     """Rows of which nothing is known may have a direct rule. All others are integrated case by case."""
 
-    def __init__(self, posterior: Posterior, latents: LinearLatents, regions: Regions, given: np.ndarray) -> None:
-        self._posterior = posterior
+    def __init__(self, latents: LinearLatents, regions: Regions, given: np.ndarray) -> None:
         self._latents = latents
         self._regions = regions
         self._given = given
@@ -43,7 +41,7 @@ class CategoryChances:
         if not rows.size or not (cases := self._regions.cases(self._given, rows)).rows.size:
             return None
         limits = with_other_rows(cases.rows, cases.limits, self._known, self._informing)
-        masses = RegionMasses(self._posterior, self._latents, cases.rows.size, *limits)
+        masses = RegionMasses(self._latents, cases.rows.size, *limits)
         return _ByCases(cases, masses, len(self._regions.categories))
 
     @cached_property

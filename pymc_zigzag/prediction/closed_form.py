@@ -22,13 +22,13 @@ class IntervalChances:
         self._regions = regions
         self._deviations = StandardDeviations(latents)
         self._set_of_edges = np.array(spread(regions.edge_shape, regions.latent_shape))
-        self._scratch = np.zeros((4, CHUNK))
 
     def __call__(self, law: LatentLaw, chances: np.ndarray) -> bool:
         """Fill `chances`, which has a row for each entry. This rule always serves."""
         edges = self._regions.edges(law.cuts)
         edges = np.array(edges.reshape(-1, edges.shape[-1]), float)
-        _each_entry(law.mean, self._deviations(law).clip(_LEAST_SD), edges, self._set_of_edges, self._scratch, chances)
+        sd = self._deviations(law).clip(_LEAST_SD)
+        _each_entry(law.mean, sd, edges, self._set_of_edges, np.zeros((4, CHUNK)), chances)
         return True
 
 

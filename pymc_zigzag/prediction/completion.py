@@ -1,5 +1,6 @@
 """From drawn deviations to the variables, latents and completed tables that they give."""
 
+import threading
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,13 +42,17 @@ class Completion:
         self._program = CompiledGraph(list(graphs.values()), calls=posterior.count)
         self._program.refresh()
         self._values: dict[str, np.ndarray] = {}
+        self._lock = threading.Lock()  # the program serves one thread at a time
 
     def record(self, number: int, point: Point) -> None:
         """`point` holds the fitted variables and the deviations."""
-        outputs = self._program([point[variable.name] for variable in self._program.inputs])
-        for name, value in zip(self._names, outputs, strict=True):
-            if name not in self._values:
-                self._values[name] = np.empty((self._posterior.count, *value.shape), value.dtype)
+        with self._lock:
+            values = self._program([point[variable.name] for variable in self._program.inputs])
+            outputs = dict(zip(self._names, values, strict=True))
+            if not self._values:
+                count = self._posterior.count
+                self._values = {name: np.empty((count, *own.shape), own.dtype) for name, own in outputs.items()}
+        for name, value in outputs.items():
             self._values[name][number] = value
 
     def dataset(self) -> xr.Dataset:

@@ -12,10 +12,11 @@ from pymc_zigzag.chains.results import Seed
 from pymc_zigzag.distributions.data.containers import Data
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.graph.tensors.ops import Shape
+from pymc_zigzag.jit.random import new_seed
 from pymc_zigzag.prediction.completion import Completion, Known
 from pymc_zigzag.prediction.deviations import Deviations
 from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
-from pymc_zigzag.prediction.linear import LinearLatents
+from pymc_zigzag.prediction.linear import Draw, LinearLatents
 from pymc_zigzag.prediction.posterior import Posterior, Trace
 from pymc_zigzag.prediction.regions import regions_of
 from pymc_zigzag.prediction.regions.base import NOTHING, is_limit
@@ -85,9 +86,13 @@ def sample_given(
     known = list(map(_read, subjects, tables.values(), latents.shapes))
     deviations = Deviations(latents, _joined_limits(latents, known))
     completion = Completion(posterior, latents, known)
-    rng = np.random.default_rng(random_seed)
-    for number, point in enumerate(posterior.shown(latents.inputs, "Sampling")):
-        completion.record(number, point | deviations.draw(latents(point), rng))
+    seed = new_seed(np.random.default_rng(random_seed))
+
+    def complete(draw: Draw) -> None:
+        rng = np.random.default_rng([seed, draw.number])  # its own, so that threads change nothing
+        completion.record(draw.number, draw.point | deviations.draw(draw.law, rng))
+
+    latents.for_each_draw("Sampling", complete)
     return completion.dataset()
 
 

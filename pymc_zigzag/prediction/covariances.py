@@ -53,9 +53,10 @@ class _Share:
         return [self._table(self._channel.arbitrary_slopes()), *places]
 
     def __call__(self, own: ChannelLaw) -> np.ndarray:
-        if self._last is None or self._last[0] is not own.slopes:
-            self._last = own.slopes, self._table(own.slopes)
-        slopes = self._last[1]
+        last = self._last  # read once, since another thread may replace it
+        if last is None or last[0] is not own.slopes:
+            self._last = last = own.slopes, self._table(own.slopes)
+        slopes = last[1]
         count, _, size, entries = self._shape
         cov = own.cov.take(self._in_cov)
         if own.rowcov is not None and self._in_rowcov is not None:

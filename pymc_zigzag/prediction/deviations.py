@@ -15,7 +15,7 @@ from pymc_zigzag.prediction.dependence import Dependence
 from pymc_zigzag.prediction.linear import ChannelLaw, LatentLaw, LinearLatents
 from pymc_zigzag.prediction.sources import Source
 from pymc_zigzag.tilting.envelope import MOST_COORDINATES, TiltingError
-from pymc_zigzag.tilting.many_draws import ManyDraws
+from pymc_zigzag.tilting.many_draws import pulls_into
 
 _REFIT = "Give fewer known outcomes, or refit with the unknown ones missing, and read their latents from the posterior."
 
@@ -31,7 +31,7 @@ class Deviations:
                 f"{most:,} known outcomes of {latents.names} depend on each other, and exact draws can be given at "
                 f"most {MOST_COORDINATES:,}. {_REFIT}"
             )
-        self._batches = [(batch, ManyDraws(batch.limits.shape[1])) for batch in in_batches(latents, groups, limits)]
+        self._batches = in_batches(latents, groups, limits)
 
     def draw(self, law: LatentLaw, rng: np.random.Generator) -> Point:
         size = self._latents.size
@@ -50,9 +50,9 @@ class Deviations:
     def _pull(self, law: LatentLaw, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """p such that the centred latents `free`, plus their covariance times p, are a draw within the limits."""
         pull = np.zeros(free.size)
-        for batch, draws in self._batches:
+        for batch in self._batches:
             try:
-                pull += batch.pulled_back(draws.pulls(batch(law), batch.values(free), new_seed(rng)), free.size)
+                pull += batch.pulled_back(pulls_into(batch(law), batch.values(free), new_seed(rng)), free.size)
             except TiltingError as error:
                 raise UnsupportedModelError(
                     f"Cannot draw exactly given the known outcomes of {self._latents.names}: {error}. They contradict "

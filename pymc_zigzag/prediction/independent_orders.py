@@ -47,23 +47,26 @@ class _Tile(NamedTuple):
     sums: Buffer  # by alternative and place
 
 
+def _new_tile(size: int, places: int) -> _Tile:
+    lengths = dict.fromkeys(_Tile._fields, size) | {"sums": size * places}
+    return _Tile(*(aligned_zeros(WIDTH * length).view(np.float32) for length in lengths.values()))
+
+
 class OrderChances:
     """From the latents' law in a draw to each alternative's probability of each place, given nothing."""
 
     def __init__(self, latents: LinearLatents, regions: OrderRegions) -> None:
         self._deviations = StandardDeviations(latents)
         self._available = regions.available.astype(np.uint8, order="C")
-        size = regions.entries.shape[1]
         self._places = regions.places
-        lengths = dict.fromkeys(_Tile._fields, size) | {"sums": size * self._places}
-        self._tile = _Tile(*(aligned_zeros(WIDTH * length).view(np.float32) for length in lengths.values()))
 
     def __call__(self, law: LatentLaw, chances: np.ndarray) -> bool:
         """Fill `chances`, unless a row's utilities differ too much in their scales or means for one set of nodes."""
         shape = self._available.shape
         table = chances.reshape(*shape, self._places)
         sd = self._deviations(law).reshape(shape)
-        return bool(_each_tile(law.mean.reshape(shape), sd, self._available, self._tile, table))
+        tile = _new_tile(shape[1], self._places)
+        return bool(_each_tile(law.mean.reshape(shape), sd, self._available, tile, table))
 
 
 @entry

@@ -6,9 +6,8 @@ import scipy.sparse
 from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.prediction.batches import BoxBatch, in_batches
 from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
-from pymc_zigzag.prediction.posterior import Posterior
 from pymc_zigzag.prediction.regions.base import is_limit
-from pymc_zigzag.tilting.masses import BUDGET, Boxes, Masses, pilot_draws
+from pymc_zigzag.tilting.masses import BUDGET, Boxes, Masses
 
 _LEAST_EIGENVALUE = 1e-12  # of a correlation matrix that is not singular
 
@@ -25,20 +24,17 @@ def with_other_rows(
 class RegionMasses:
     """From the latents' law in a draw to the log masses of `count` regions. A measurement counts with its density."""
 
-    def __init__(
-        self, posterior: Posterior, latents: LinearLatents, count: int, regions: np.ndarray, limits: np.ndarray
-    ) -> None:
+    def __init__(self, latents: LinearLatents, count: int, regions: np.ndarray, limits: np.ndarray) -> None:
         """`limits` is a vector, and `regions` says to which each belongs."""
         self._names = latents.names
         self._count = count
         self._batches = in_batches(latents, regions, limits)
-        budget = BUDGET / posterior.count / max(sum(batch.limits.size for batch in self._batches), 1)
-        self._masses = [Masses(budget * batch.limits.size) for batch in self._batches]
-        first = latents(next(posterior.points(latents.inputs)))
-        pilots = list(map(latents, posterior.points(latents.inputs, pilot_draws(posterior.count))))
-        for batch, masses in zip(self._batches, self._masses, strict=True):
-            self._require_regular(batch(first).cov)
-            masses.prepare([_opened(batch, law)[0] for law in pilots])
+        budget = BUDGET / latents.draws / max(sum(batch.limits.size for batch in self._batches), 1)
+        self._masses = []
+        for batch in self._batches:
+            pilots = [_opened(batch, law)[0] for law in latents.pilots]
+            self._require_regular(pilots[0].cov)
+            self._masses.append(Masses(budget * batch.limits.size, pilots))
 
     def _require_regular(self, cov: np.ndarray) -> None:
         scales = np.sqrt(np.diagonal(cov, axis1=1, axis2=2).clip(0))

@@ -1,7 +1,7 @@
 """The latents of some outcomes in each draw: a mean, plus slopes on independent Gaussian deviations."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from pymc_zigzag.prediction.fresh import fresh_variables
 from pymc_zigzag.prediction.posterior import Posterior
 from pymc_zigzag.prediction.sources import Source, Unfolding
 from pymc_zigzag.prediction.subject import Subject
+from pymc_zigzag.prediction.threads import for_each
+from pymc_zigzag.tilting.masses import pilot_draws
 
 
 class Channel(NamedTuple):
@@ -54,8 +56,16 @@ class LatentLaw(NamedTuple):
     channel_laws: list[ChannelLaw]
 
 
+class Draw(NamedTuple):
+    """One of the posterior's."""
+
+    number: int
+    point: Point
+    law: LatentLaw
+
+
 class LinearLatents:
-    """From a point to a `LatentLaw`."""
+    """Their `LatentLaw` in each of the posterior's `draws`. The `pilots` are those of a few."""
 
     def __init__(
         self, posterior: Posterior, subjects: Sequence[Subject], redrawn: Sequence[Variable], with_draws: bool = False
@@ -85,6 +95,9 @@ class LinearLatents:
         outputs += [graph for graphs in self._graphs for graph in graphs.values()]
         self._program = CompiledGraph(outputs, calls=posterior.count)
         self._program.refresh()
+        self._posterior = posterior
+        self.draws = posterior.count
+        self.pilots = list(map(self._law, posterior.points(self.inputs, pilot_draws(self.draws))))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:
@@ -128,7 +141,13 @@ class LinearLatents:
             channels.append(Channel(source, Matrix(own.height, own.rows, own.columns - start, own.values)))
         return proof.at_zero(joined), channels
 
-    def __call__(self, point: Point) -> LatentLaw:
+    def for_each_draw(self, title: str, work: Callable[[Draw], None]) -> None:
+        """The calls may come in any order, and from several threads."""
+        # Otherwise an error's traceback would keep the progress bar running.
+        with contextlib.closing(self._posterior.shown(self.inputs, title)) as points:
+            for_each(work, (Draw(number, point, self._law(point)) for number, point in enumerate(points)))
+
+    def _law(self, point: Point) -> LatentLaw:
         mean, cuts, *rest = self._program([point[variable.name] for variable in self._program.inputs])
         if not np.isfinite(mean).all():
             raise ValueError(

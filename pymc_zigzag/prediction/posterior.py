@@ -1,7 +1,7 @@
 """A trace's draws as points, and a result for each as a labelled array."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Generator, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,7 +57,7 @@ class Posterior:
             index = np.unravel_index(number, self.shape)
             yield {value.name: np.array(self._fitted[value.name][index], value.dtype) for value in inputs}
 
-    def shown(self, inputs: Sequence[Variable], title: str) -> Iterator[Point]:
+    def shown(self, inputs: Sequence[Variable], title: str) -> Generator[Point, None, None]:
         """As `points`, with a progress bar if they take long."""
         return with_progress(self.points(inputs), self.count, title, self._progressbar)
 

@@ -10,7 +10,7 @@ from pymc_zigzag.prediction.categories import CategoryChances
 from pymc_zigzag.prediction.dependence import Dependence
 from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
 from pymc_zigzag.prediction.integrals import RegionMasses, with_other_rows
-from pymc_zigzag.prediction.linear import LinearLatents
+from pymc_zigzag.prediction.linear import Draw, LinearLatents
 from pymc_zigzag.prediction.posterior import Posterior, Trace, as_coordinate
 from pymc_zigzag.prediction.regions import regions_of
 from pymc_zigzag.prediction.regions.base import Regions
@@ -83,12 +83,11 @@ def probabilities(
     regions = regions_of(subject, latents.shapes[0])
     known = regions.read("`given`", given)
     if event is not None:
-        logs = log_chances(posterior, latents, regions, regions.read_event(event), known, _TITLE)
+        logs = log_chances(latents, regions, regions.read_event(event), known, _TITLE)
         return posterior.labelled(np.exp(np.minimum(logs, 0, out=logs), out=logs), subject.name, subject.dims)
-    chances = CategoryChances(posterior, latents, regions, known)
+    chances = CategoryChances(latents, regions, known)
     values = np.empty((posterior.count, *regions.shape, len(regions.categories)))
-    for number, point in enumerate(posterior.shown(latents.inputs, _TITLE)):
-        chances(latents(point), values[number])
+    latents.for_each_draw(_TITLE, lambda draw: chances(draw.law, values[draw.number]))
     dims = [*subject.dims, *[None] * (len(regions.shape) - len(subject.dims))]
     last = f"{subject.name}_category" if "category" in dims else "category"
     array = posterior.labelled(values, subject.name, [*dims, last])
@@ -96,7 +95,7 @@ def probabilities(
 
 
 def log_chances(
-    posterior: Posterior, latents: LinearLatents, regions: Regions, event: np.ndarray, given: np.ndarray, title: str
+    latents: LinearLatents, regions: Regions, event: np.ndarray, given: np.ndarray, title: str
 ) -> np.ndarray:
     """For each draw and row: the log mass of the event and what is known, less that of what is known."""
     joint, is_possible = regions.joined(event, given)
@@ -106,10 +105,15 @@ def log_chances(
     informing = Dependence(latents).informing(regions.entries, known, rows)
     way_rows, ways = regions.ways(joint, rows)
     limits = with_other_rows(np.concatenate([rows, way_rows]), np.concatenate([known[rows], ways]), known, informing)
-    masses = RegionMasses(posterior, latents, rows.size + way_rows.size, *limits)
+    masses = RegionMasses(latents, rows.size + way_rows.size, *limits)
     first_ways = np.searchsorted(way_rows, rows)
-    values = np.tile(np.where(is_possible, 0.0, -np.inf), (posterior.count, 1))
-    for number, point in enumerate(posterior.shown(latents.inputs, title)):
-        condition, both = np.split(masses(latents(point)), [rows.size])
-        values[number, rows] = (both if both.size == rows.size else np.logaddexp.reduceat(both, first_ways)) - condition
-    return values.reshape(posterior.count, *regions.row_shape)
+    values = np.tile(np.where(is_possible, 0.0, -np.inf), (latents.draws, 1))
+
+    def fill(draw: Draw) -> None:
+        condition, both = np.split(masses(draw.law), [rows.size])
+        if both.size > rows.size:
+            both = np.logaddexp.reduceat(both, first_ways)
+        values[draw.number, rows] = both - condition
+
+    latents.for_each_draw(title, fill)
+    return values.reshape(latents.draws, *regions.row_shape)

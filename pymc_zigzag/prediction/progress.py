@@ -1,7 +1,7 @@
 """PyMC's progress bar, for work that turns out to be long."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from typing import TypeVar
 
 from pymc.progress_bar import create_simple_progress
@@ -11,7 +11,7 @@ Item = TypeVar("Item")
 _PATIENCE = 2.0  # seconds
 
 
-def with_progress(items: Iterable[Item], total: int, title: str, progressbar: bool) -> Iterator[Item]:
+def with_progress(items: Iterable[Item], total: int, title: str, progressbar: bool) -> Generator[Item, None, None]:
     began = time.perf_counter()
     left = iter(items)
     done = 0

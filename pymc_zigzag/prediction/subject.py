@@ -71,7 +71,8 @@ class Subject(NamedTuple):
         if values.ndim > len(shape) or values.shape != shape[len(shape) - values.ndim :]:
             raise ValueError(
                 f"{self.op.part}: {argument} has shape {values.shape}, but with the model's present data the outcome "
-                f"has shape {shape}. For new rows, set their covariates with `pm.set_data` first."
+                f"has shape {shape}. For new rows, set their covariates with `pm.set_data` first. For one row to "
+                "stand for all, give it as a flat list or a Series."
             )
         return np.broadcast_to(values, shape).astype(float)
 

@@ -85,14 +85,11 @@ class ManyBoxes:
     def __init__(self, count: int, size: int) -> None:
         # Each row shifts the points in its own way, so that the errors of similar rows do not add up.
         self._digits = 1 + np.random.default_rng(0).random(count * size, np.float32)
-        self._work = new_box_lanes(size), _new_tile(size), *_rules(size)
         self._as_given = np.tile(np.arange(size, dtype=np.int16), count)
-        self._taken = self._as_given.copy()
-        self._kept = self._as_given
 
-    def keep_order(self) -> None:
-        """Remember the order in which the last call took each row's coordinates."""
-        self._kept = self._taken.copy()
+    def best_order(self, cov: np.ndarray, which: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """That in which a call takes each row's coordinates, unless it is given one."""
+        return self._integrate(cov, which, lower, upper, np.full(len(which), FEWEST_POINTS), None)[1]
 
     def __call__(
         self,
@@ -101,19 +98,31 @@ class ManyBoxes:
         lower: np.ndarray,
         upper: np.ndarray,
         points: np.ndarray,
-        in_kept_order: bool = False,
+        order: np.ndarray | None = None,
     ) -> np.ndarray:
         """Each row's log mass, or NaN for one that needs more care. The bounds are at most `FAR`.
 
-        `points` are powers of two, from `FEWEST_POINTS` on. In a kept order the error is a smooth function of the box.
+        `points` are powers of two, from `FEWEST_POINTS` on. In a fixed `order` the error is smooth in the box.
         """
+        return self._integrate(cov, which, lower, upper, points, order)[0]
+
+    def _integrate(
+        self,
+        cov: np.ndarray,
+        which: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        points: np.ndarray,
+        order: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
         count, size = lower.shape
-        order = self._kept if in_kept_order else self._as_given
+        read = self._as_given if order is None else order
+        taken = read.copy()
         bounds = lower.ravel(), upper.ravel()
-        rows = _Rows(size, cov.ravel(), which, *bounds, self._digits, points, order, self._taken, in_kept_order)
+        rows = _Rows(size, cov.ravel(), which, *bounds, self._digits, points, read, taken, order is not None)
         result = np.empty(count + SINGLE_WIDTH)
-        _each_tile(count, rows, *self._work, result)
-        return result[:count]
+        _each_tile(count, rows, new_box_lanes(size), _new_tile(size), *_rules(size), result)
+        return result[:count], taken
 
 
 @kernel

@@ -37,28 +37,30 @@ class _Work(NamedTuple):
     stream: np.ndarray
 
 
-class ManyDraws:
-    """For boxes of one size. A covariance may be singular."""
+def _new_work(size: int) -> _Work:
+    lower, upper, z = np.zeros((3, size))
+    tilting = new_pivots(size), new_box(size), new_newton(size), new_proposals(size)
+    return _Work(np.zeros((size, size)), lower, upper, z, *tilting, np.zeros(1, np.uint64))
 
-    def __init__(self, size: int) -> None:
-        lower, upper, z = np.zeros((3, size))
-        tilting = new_pivots(size), new_box(size), new_newton(size), new_proposals(size)
-        self._work = _Work(np.zeros((size, size)), lower, upper, z, *tilting, np.zeros(1, np.uint64))
-        self._most = int(_MOST_COST / (200 + 20 * size + 0.04 * size**2))
 
-    def pulls(self, boxes: Boxes, free: np.ndarray, seed: int) -> np.ndarray:
-        """For each box, p such that `free + cov @ p` is a draw within it. `free` is any point that `cov` allows."""
-        scales = np.sqrt(np.diagonal(boxes.cov, axis1=1, axis2=2).clip(0))
-        scales = np.where(scales > 0, scales, 1.0)
-        correlations = boxes.cov / scales[..., None] / scales[:, None]
-        scales = scales[boxes.which]
-        lower, upper = ((bound / scales).clip(-FAR, FAR) for bound in (boxes.lower, boxes.upper))
-        pulls = free / scales
-        failed = _each_box(correlations, boxes.which, lower, upper, pulls, seed, self._most, self._work)
-        if failed >= 0:
-            size = np.count_nonzero((lower[failed] > -FAR) | (upper[failed] < FAR))
-            raise TiltingError(f"none of {self._most:,} proposals met {size:,} that depend on each other")
-        return pulls / scales
+def pulls_into(boxes: Boxes, free: np.ndarray, seed: int) -> np.ndarray:
+    """For each box, p such that `free + cov @ p` is a draw within it.
+
+    `cov` may be singular, and `free` is any point that it allows.
+    """
+    size = free.shape[1]
+    most = int(_MOST_COST / (200 + 20 * size + 0.04 * size**2))
+    scales = np.sqrt(np.diagonal(boxes.cov, axis1=1, axis2=2).clip(0))
+    scales = np.where(scales > 0, scales, 1.0)
+    correlations = boxes.cov / scales[..., None] / scales[:, None]
+    scales = scales[boxes.which]
+    lower, upper = ((bound / scales).clip(-FAR, FAR) for bound in (boxes.lower, boxes.upper))
+    pulls = free / scales
+    failed = _each_box(correlations, boxes.which, lower, upper, pulls, seed, most, _new_work(size))
+    if failed >= 0:
+        bounded = np.count_nonzero((lower[failed] > -FAR) | (upper[failed] < FAR))
+        raise TiltingError(f"none of {most:,} proposals met {bounded:,} that depend on each other")
+    return pulls / scales
 
 
 @entry

@@ -18,7 +18,6 @@ _LONG_TRACE = 25 * PILOTS  # draws; fewer would not win back the time of the pil
 _PILOT_FACTOR = 8  # on their points
 _SAVINGS = (BATCH // many_boxes.FEWEST_POINTS, 2)
 _LEAST_EASY = 0.98  # of the rows; the others take the slower rule in every draw
-_ATTEMPTS = 20  # to find few factors
 
 
 class Boxes(NamedTuple):
@@ -48,9 +47,10 @@ def as_words(table: np.ndarray) -> np.ndarray:
 
 
 class _Shortcut(NamedTuple):
-    """Fewer points, and the error that they have for each row in a typical draw."""
+    """Fewer points and a fixed order, and the error that they have for each row in a typical draw."""
 
     points: np.ndarray
+    order: np.ndarray
     errors: np.ndarray
 
 
@@ -85,18 +85,19 @@ class _Batch:
         """
         exact = np.array([self.integrate(*boxes, _PILOT_FACTOR * self.points) for boxes in pilots])
         usual = np.array([self.integrate(*boxes, self.points) for boxes in pilots]) - exact
-        self.integrate.keep_order()
+        order = self.integrate.best_order(*pilots[-1])
         left_out = (len(pilots) + 1) / (len(pilots) - 1)  # from the pilots' own variance to that of another draw
         for saving in _SAVINGS:
             points = self.points // saving
-            errors = np.array([self.integrate(*boxes, points, in_kept_order=True) for boxes in pilots]) - exact
+            errors = np.array([self.integrate(*boxes, points, order) for boxes in pilots]) - exact
             is_easy = np.isfinite(errors + usual).all(0)
             left = left_out * errors[:, is_easy].var(0).sum()
             if is_easy.mean() > _LEAST_EASY and left <= (usual[:, is_easy] ** 2).mean(0).sum():
-                self.shortcut = _Shortcut(points, errors.mean(0))
+                self.shortcut = _Shortcut(points, order, errors.mean(0))
                 return
 
-    def still_serves(self, boxes: Boxes) -> bool:
+    def serves(self, boxes: Boxes) -> bool:
+        """Whether the rows that it takes for equal are so in these."""
         if self.rows.size == self.of_rows.size:
             return True
         keys = boxes.keys()
@@ -108,32 +109,29 @@ def _factors_of(boxes: Boxes) -> Factors | None:
 
 
 def pilot_draws(count: int) -> range:
-    """Those of so many draws that `Masses.prepare` should see."""
-    return range(count // PILOTS // 2, count, count // PILOTS) if count >= _LONG_TRACE else range(0)
+    """Those of so many draws from which `Masses` learns: some that are spread through a long trace, or else one."""
+    return range(count // PILOTS // 2, count, count // PILOTS) if count >= _LONG_TRACE else range(1)
 
 
 class Masses:
-    """`budget` is in evaluations of a normal tail, for one draw."""
+    """It learns from the `pilots` alone, so calls may come in any order and from any thread."""
 
-    def __init__(self, budget: float) -> None:
+    def __init__(self, budget: float, pilots: list[Boxes]) -> None:
+        """`budget` is in evaluations of a normal tail, for one draw."""
         self._budget = budget
-        self._batch: _Batch | None = None
-        self._failures = 0  # draws in a row whose covariance had no few factors
-
-    def prepare(self, pilots: list[Boxes]) -> None:
-        """Learn from some draws that are spread through a long trace."""
-        if not pilots or pilots[0].lower.shape[1] <= 2:  # those take no points
-            return
-        self._batch = batch = _Batch(pilots[0], self._budget)
+        batch = _Batch(pilots[0], budget)
+        for boxes in pilots[1:]:
+            batch = batch if batch.serves(boxes) else _Batch(boxes, budget)
+        self._batch = batch
+        self._has_factors = any(_factors_of(boxes) is not None for boxes in pilots)
+        takes_points = pilots[0].lower.shape[1] > 2 and not self._has_factors
         is_long = batch.points.min() == BATCH and _PILOT_FACTOR * batch.points.max() <= many_boxes.MOST_IN_SINGLES
-        if is_long and _factors_of(pilots[0]) is None and all(map(batch.still_serves, pilots)):
+        if takes_points and is_long and len(pilots) >= PILOTS and all(map(batch.serves, pilots)):
             batch.find_shortcut(list(map(batch.arranged, pilots)))
 
     def __call__(self, boxes: Boxes) -> np.ndarray:
         """Each row's log mass. It is NaN where the covariance is singular."""
-        if self._batch is None or not self._batch.still_serves(boxes):
-            self._batch = _Batch(boxes, self._budget)
-        batch = self._batch
+        batch = self._batch if self._batch.serves(boxes) else _Batch(boxes, self._budget)
         boxes = batch.arranged(boxes)
         masses = self._quickly(boxes, batch)
         if (left := np.flatnonzero(np.isnan(masses))).size:
@@ -151,11 +149,8 @@ class Masses:
             return masses
         if not is_single:
             return np.full(batch.rows.size, np.nan)
-        if self._failures < _ATTEMPTS:
-            if (factors := _factors_of(boxes)) is not None:
-                self._failures = 0
-                return log_masses_by_factors(factors, boxes.lower, boxes.upper)
-            self._failures += 1
-        if batch.shortcut is None:
+        if self._has_factors and (factors := _factors_of(boxes)) is not None:
+            return log_masses_by_factors(factors, boxes.lower, boxes.upper)
+        if (shortcut := batch.shortcut) is None:
             return batch.integrate(*boxes, batch.points)
-        return batch.integrate(*boxes, batch.shortcut.points, in_kept_order=True) - batch.shortcut.errors
+        return batch.integrate(*boxes, shortcut.points, shortcut.order) - shortcut.errors

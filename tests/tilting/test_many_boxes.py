@@ -71,17 +71,15 @@ def test_fewer_points_serve_only_a_narrow_posterior(spread, is_taken):
     lower, upper = cells(rng, cov, 160)
     shifts = spread * rng.normal(size=(PILOTS + 3, 1, 5))
     *pilots, a, b, c = (Boxes(cov[None], np.zeros(160, int), lower + shift, upper + shift) for shift in shifts)
-    masses = Masses(budget=1)
-    masses.prepare(pilots)
+    masses = Masses(budget=1, pilots=pilots)
     assert (masses._batch.shortcut is not None) == is_taken
     errors = [masses(boxes) - one_by_one(cov, boxes.lower, boxes.upper, 1024) for boxes in (a, b, c)]
     assert np.sqrt(np.mean(np.square(errors))) < 0.003
 
 
 def test_rows_that_were_equal_by_chance_are_told_apart_later():
-    masses, upper = Masses(budget=1), np.full((2, 1), np.inf)
-    np.testing.assert_allclose(
-        masses(Boxes(np.ones((1, 1, 1)), np.zeros(2, int), np.zeros((2, 1)), upper)), np.log(0.5)
-    )
-    apart = masses(Boxes(np.ones((1, 1, 1)), np.zeros(2, int), np.array([[0.0], [-40]]), upper))
+    equal = Boxes(np.ones((1, 1, 1)), np.zeros(2, int), np.zeros((2, 1)), np.full((2, 1), np.inf))
+    masses = Masses(budget=1, pilots=[equal])
+    np.testing.assert_allclose(masses(equal), np.log(0.5))
+    apart = masses(equal._replace(lower=np.array([[0.0], [-40]])))
     np.testing.assert_allclose(apart, [np.log(0.5), 0], atol=1e-11)

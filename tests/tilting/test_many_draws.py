@@ -3,7 +3,7 @@ import pytest
 from checks import assert_moments
 
 from pymc_zigzag.tilting import many_draws
-from pymc_zigzag.tilting.many_draws import ManyDraws
+from pymc_zigzag.tilting.many_draws import pulls_into
 from pymc_zigzag.tilting.masses import Boxes
 
 COUNT = 20_000
@@ -12,7 +12,7 @@ COV = np.array([[1.0, -0.7, 1.2, 0.3], [-0.7, 1.0, -1.5, 0.2], [1.2, -1.5, 4.0, 
 
 def drawn(cov, lower, upper, free):
     boxes = Boxes(cov[None], np.zeros(len(free), int), *(np.tile(bound, (len(free), 1)) for bound in (lower, upper)))
-    return free + ManyDraws(len(cov)).pulls(boxes, free, seed=1) @ cov
+    return free + pulls_into(boxes, free, seed=1) @ cov
 
 
 BOXES = {
