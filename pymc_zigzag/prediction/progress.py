@@ -6,12 +6,12 @@ from typing import TypeVar
 
 from pymc.progress_bar import create_simple_progress
 
-Item = TypeVar("Item")
+_Item = TypeVar("_Item")
 
 _PATIENCE = 2.0  # seconds
 
 
-def with_progress(items: Iterable[Item], total: int, title: str, progressbar: bool) -> Generator[Item, None, None]:
+def with_progress(items: Iterable[_Item], total: int, title: str, progressbar: bool) -> Generator[_Item, None, None]:
     began = time.perf_counter()
     left = iter(items)
     done = 0

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numba
 
-Item = TypeVar("Item")
+_Item = TypeVar("_Item")
 
 _MOST_THREADS = 4  # as `pm.sample` has cores
 _PATIENCE = 0.05  # seconds
@@ -16,7 +16,7 @@ _LEAST_WORK = 4e-4  # seconds for a draw; handing over less gains nothing
 _WAITING = 2  # draws for each thread
 
 
-def for_each(work: Callable[[Item], None], items: Iterable[Item]) -> None:
+def for_each(work: Callable[[_Item], None], items: Iterable[_Item]) -> None:
     """Call `work` with each item. Only this thread makes the items, and the calls may come in any order.
 
     A clock decides whether other threads join in, so no call may change what another computes.
@@ -33,7 +33,7 @@ def for_each(work: Callable[[Item], None], items: Iterable[Item]) -> None:
             _share(work, left, threads)
 
 
-def _share(work: Callable[[Item], None], items: Iterator[Item], threads: int) -> None:
+def _share(work: Callable[[_Item], None], items: Iterator[_Item], threads: int) -> None:
     """No thread outlives an error or Ctrl-C."""
     pool = ThreadPoolExecutor(threads)
     pending: deque[Future[None]] = deque()
