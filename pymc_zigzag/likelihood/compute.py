@@ -23,7 +23,8 @@ from pymc_zigzag.likelihood.rows import DEPENDENT, RowBoxes, independent_pieces,
 from pymc_zigzag.prediction.fresh import Names, redrawn_variables, require_all_used
 from pymc_zigzag.prediction.posterior import Posterior, Trace
 from pymc_zigzag.targets.target import Region, Target
-from pymc_zigzag.tilting.masses import BUDGET, Boxes, Masses, pilot_draws
+from pymc_zigzag.tilting.many_boxes import Boxes
+from pymc_zigzag.tilting.masses import BUDGET, Masses, pilot_draws
 
 
 def compute_log_likelihood(

@@ -12,7 +12,7 @@ from pymc_zigzag.targets.algebra import as_rows
 from pymc_zigzag.targets.interior import face_rows
 from pymc_zigzag.targets.precision import KroneckerPrecision, RowsPrecision, SparsePrecision
 from pymc_zigzag.targets.target import Region, Target
-from pymc_zigzag.tilting.masses import Boxes
+from pymc_zigzag.tilting.many_boxes import Boxes
 
 DEPENDENT = (
     "Its rows depend on each other, so none has a likelihood of its own. If they do so only within groups, give the "

@@ -6,7 +6,7 @@ from pymc_zigzag.prediction.covariances import Covariances
 from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
 from pymc_zigzag.prediction.regions.base import NO_LIMIT, NOTHING, is_measured
 from pymc_zigzag.sweep.algebra.labels import ranks
-from pymc_zigzag.tilting.masses import Boxes
+from pymc_zigzag.tilting.many_boxes import Boxes
 
 
 class BoxBatch:

@@ -7,7 +7,8 @@ from pymc_zigzag.errors import UnsupportedModelError
 from pymc_zigzag.prediction.batches import BoxBatch, in_batches
 from pymc_zigzag.prediction.linear import LatentLaw, LinearLatents
 from pymc_zigzag.prediction.regions.base import is_limit
-from pymc_zigzag.tilting.masses import BUDGET, Boxes, Masses
+from pymc_zigzag.tilting.many_boxes import Boxes
+from pymc_zigzag.tilting.masses import BUDGET, Masses
 
 _LEAST_EIGENVALUE = 1e-12  # of a correlation matrix that is not singular
 
@@ -29,7 +30,7 @@ class RegionMasses:
         self._names = latents.names
         self._count = count
         self._batches = in_batches(latents, regions, limits)
-        budget = BUDGET / latents.draws / max(sum(batch.limits.size for batch in self._batches), 1)
+        budget = BUDGET / latents.draw_count / max(sum(batch.limits.size for batch in self._batches), 1)
         self._masses = []
         for batch in self._batches:
             pilots = [_opened(batch, law)[0] for law in latents.pilots]

@@ -65,7 +65,7 @@ class Draw(NamedTuple):
 
 
 class LinearLatents:
-    """Their `LatentLaw` in each of the posterior's `draws`. The `pilots` are those of a few."""
+    """Their `LatentLaw` in each of the posterior's draws. The `pilots` are those of a few."""
 
     def __init__(
         self, posterior: Posterior, subjects: Sequence[Subject], redrawn: Sequence[Variable], with_draws: bool = False
@@ -96,8 +96,8 @@ class LinearLatents:
         self._program = CompiledGraph(outputs, calls=posterior.count)
         self._program.refresh()
         self._posterior = posterior
-        self.draws = posterior.count
-        self.pilots = list(map(self._law, posterior.points(self.inputs, pilot_draws(self.draws))))
+        self.draw_count = posterior.count
+        self.pilots = list(map(self._law, posterior.points(self.inputs, pilot_draws(posterior.count))))
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

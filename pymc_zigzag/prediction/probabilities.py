@@ -107,7 +107,7 @@ def log_chances(
     limits = with_other_rows(np.concatenate([rows, way_rows]), np.concatenate([known[rows], ways]), known, informing)
     masses = RegionMasses(latents, rows.size + way_rows.size, *limits)
     first_ways = np.searchsorted(way_rows, rows)
-    values = np.tile(np.where(is_possible, 0.0, -np.inf), (latents.draws, 1))
+    values = np.tile(np.where(is_possible, 0.0, -np.inf), (latents.draw_count, 1))
 
     def fill(draw: Draw) -> None:
         condition, both = np.split(masses(draw.law), [rows.size])
@@ -116,4 +116,4 @@ def log_chances(
         values[draw.number, rows] = both - condition
 
     latents.for_each_draw(title, fill)
-    return values.reshape(latents.draws, *regions.row_shape)
+    return values.reshape(latents.draw_count, *regions.row_shape)

@@ -31,6 +31,7 @@ def for_each(work: Callable[[_Item], None], items: Iterable[_Item]) -> None:
             spent += time.perf_counter() - began
         if threads > 1 and spent > max(_PATIENCE, number * _LEAST_WORK):
             _share(work, left, threads)
+            break
 
 
 def _share(work: Callable[[_Item], None], items: Iterator[_Item], threads: int) -> None:

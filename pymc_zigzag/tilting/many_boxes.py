@@ -24,6 +24,27 @@ _LEAST_WEIGHT = 1e-15  # beside one of about 1; smaller products would be slow
 _NODES = 48  # for two coordinates
 
 
+class Boxes(NamedTuple):
+    """Centred Gaussians within bounds, one for each row. A coordinate with lower == upper counts with its density."""
+
+    cov: np.ndarray  # a few matrices
+    which: np.ndarray  # of them each row has
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Boxes":
+        return Boxes(self.cov, self.which[rows], self.lower.take(rows, axis=0), self.upper.take(rows, axis=0))
+
+    def keys(self) -> np.ndarray:
+        """A row of numbers for each, equal for those of one mass."""
+        if len(self.cov) == 1:
+            return np.hstack([self.lower, self.upper])
+        # A few matrices for many rows are told apart by their numbers, which are shorter.
+        are_few = len(self.cov) < len(self.which)
+        covariances = self.which[:, None] if are_few else self.cov.reshape(len(self.cov), -1)[self.which]
+        return np.hstack([self.lower, self.upper, covariances])
+
+
 class _Rule(NamedTuple):
     most: int  # points
     points: Buffer  # by coordinate, between 1 and 2
@@ -87,34 +108,21 @@ class ManyBoxes:
         self._digits = 1 + np.random.default_rng(0).random(count * size, np.float32)
         self._as_given = np.tile(np.arange(size, dtype=np.int16), count)
 
-    def best_order(self, cov: np.ndarray, which: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    def best_order(self, boxes: Boxes) -> np.ndarray:
         """That in which a call takes each row's coordinates, unless it is given one."""
-        return self._integrate(cov, which, lower, upper, np.full(len(which), FEWEST_POINTS), None)[1]
+        return self._masses_and_order(boxes, np.full(len(boxes.which), FEWEST_POINTS), None)[1]
 
-    def __call__(
-        self,
-        cov: np.ndarray,
-        which: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        points: np.ndarray,
-        order: np.ndarray | None = None,
-    ) -> np.ndarray:
+    def __call__(self, boxes: Boxes, points: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
         """Each row's log mass, or NaN for one that needs more care. The bounds are at most `FAR`.
 
         `points` are powers of two, from `FEWEST_POINTS` on. In a fixed `order` the error is smooth in the box.
         """
-        return self._integrate(cov, which, lower, upper, points, order)[0]
+        return self._masses_and_order(boxes, points, order)[0]
 
-    def _integrate(
-        self,
-        cov: np.ndarray,
-        which: np.ndarray,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        points: np.ndarray,
-        order: np.ndarray | None,
+    def _masses_and_order(
+        self, boxes: Boxes, points: np.ndarray, order: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
+        cov, which, lower, upper = boxes
         count, size = lower.shape
         read = self._as_given if order is None else order
         taken = read.copy()

@@ -14,7 +14,7 @@ from pymc_zigzag.jit.random import exponential, normal, start_stream, uniform
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.tilting.box import Box, Pivots, condition, new_box, new_pivots, separate
 from pymc_zigzag.tilting.envelope import TiltingError
-from pymc_zigzag.tilting.masses import Boxes
+from pymc_zigzag.tilting.many_boxes import Boxes
 from pymc_zigzag.tilting.proposal import BATCH, Proposals, new_proposals, propose
 from pymc_zigzag.tilting.saddle import Newton, bound_weights, find_tilt, first_guess, new_newton
 

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.tilting import many_boxes
 from pymc_zigzag.tilting.few_factors import Factors, fit_factors, log_masses_by_factors
-from pymc_zigzag.tilting.many_boxes import ManyBoxes
+from pymc_zigzag.tilting.many_boxes import Boxes, ManyBoxes
 from pymc_zigzag.tilting.proposal import BATCH
 from pymc_zigzag.tilting.quadrants import log_quadrant_masses
 from pymc_zigzag.tilting.rectangle import MOST_POINTS, log_box_mass
@@ -18,27 +18,6 @@ _LONG_TRACE = 25 * PILOTS  # draws; fewer would not win back the time of the pil
 _PILOT_FACTOR = 8  # on their points
 _SAVINGS = (BATCH // many_boxes.FEWEST_POINTS, 2)
 _LEAST_EASY = 0.98  # of the rows; the others take the slower rule in every draw
-
-
-class Boxes(NamedTuple):
-    """Centred Gaussians within bounds, one for each row. A coordinate with lower == upper counts with its density."""
-
-    cov: np.ndarray  # a few matrices
-    which: np.ndarray  # of them each row has
-    lower: np.ndarray
-    upper: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Boxes":
-        return Boxes(self.cov, self.which[rows], self.lower.take(rows, axis=0), self.upper.take(rows, axis=0))
-
-    def keys(self) -> np.ndarray:
-        """A row of numbers for each, equal for those of one mass."""
-        if len(self.cov) == 1:
-            return np.hstack([self.lower, self.upper])
-        # A few matrices for many rows are told apart by their numbers, which are shorter.
-        are_few = len(self.cov) < len(self.which)
-        covariances = self.which[:, None] if are_few else self.cov.reshape(len(self.cov), -1)[self.which]
-        return np.hstack([self.lower, self.upper, covariances])
 
 
 def as_words(table: np.ndarray) -> np.ndarray:
@@ -83,13 +62,13 @@ class _Batch:
 
         That is done only if the errors that it leaves in the `pilots` are smaller than those of the usual points.
         """
-        exact = np.array([self.integrate(*boxes, _PILOT_FACTOR * self.points) for boxes in pilots])
-        usual = np.array([self.integrate(*boxes, self.points) for boxes in pilots]) - exact
-        order = self.integrate.best_order(*pilots[-1])
+        exact = np.array([self.integrate(boxes, _PILOT_FACTOR * self.points) for boxes in pilots])
+        usual = np.array([self.integrate(boxes, self.points) for boxes in pilots]) - exact
+        order = self.integrate.best_order(pilots[-1])
         left_out = (len(pilots) + 1) / (len(pilots) - 1)  # from the pilots' own variance to that of another draw
         for saving in _SAVINGS:
             points = self.points // saving
-            errors = np.array([self.integrate(*boxes, points, order) for boxes in pilots]) - exact
+            errors = np.array([self.integrate(boxes, points, order) for boxes in pilots]) - exact
             is_easy = np.isfinite(errors + usual).all(0)
             left = left_out * errors[:, is_easy].var(0).sum()
             if is_easy.mean() > _LEAST_EASY and left <= (usual[:, is_easy] ** 2).mean(0).sum():
@@ -145,12 +124,12 @@ class Masses:
         if boxes.lower.shape[1] == 2:
             masses = log_quadrant_masses(*boxes)
             if is_single and (left := np.flatnonzero(np.isnan(masses))).size:
-                masses[left] = batch.integrate(*boxes.take(left), batch.points[left])
+                masses[left] = batch.integrate(boxes.take(left), batch.points[left])
             return masses
         if not is_single:
             return np.full(batch.rows.size, np.nan)
         if self._has_factors and (factors := _factors_of(boxes)) is not None:
             return log_masses_by_factors(factors, boxes.lower, boxes.upper)
         if (shortcut := batch.shortcut) is None:
-            return batch.integrate(*boxes, batch.points)
-        return batch.integrate(*boxes, shortcut.points, shortcut.order) - shortcut.errors
+            return batch.integrate(boxes, batch.points)
+        return batch.integrate(boxes, shortcut.points, shortcut.order) - shortcut.errors

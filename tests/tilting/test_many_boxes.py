@@ -8,8 +8,8 @@ from one_factor import log_box, one_factor_cov
 
 from pymc_zigzag.jit.tails import FAR
 from pymc_zigzag.tilting.few_factors import fit_factors, log_masses_by_factors
-from pymc_zigzag.tilting.many_boxes import ManyBoxes
-from pymc_zigzag.tilting.masses import PILOTS, Boxes, Masses
+from pymc_zigzag.tilting.many_boxes import Boxes, ManyBoxes
+from pymc_zigzag.tilting.masses import PILOTS, Masses
 from pymc_zigzag.tilting.rectangle import log_box_mass
 
 
@@ -23,7 +23,7 @@ def cells(rng, cov, count, cuts=(0.0,)):
 
 def together(cov, lower, upper, points):
     count = len(lower)
-    return ManyBoxes(*lower.shape)(cov[None], np.zeros(count, int), lower, upper, np.full(count, points))
+    return ManyBoxes(*lower.shape)(Boxes(cov[None], np.zeros(count, int), lower, upper), np.full(count, points))
 
 
 def one_by_one(cov, lower, upper, points=2**13):

@@ -3,8 +3,8 @@ import pytest
 from checks import assert_moments
 
 from pymc_zigzag.tilting import many_draws
+from pymc_zigzag.tilting.many_boxes import Boxes
 from pymc_zigzag.tilting.many_draws import pulls_into
-from pymc_zigzag.tilting.masses import Boxes
 
 COUNT = 20_000
 COV = np.array([[1.0, -0.7, 1.2, 0.3], [-0.7, 1.0, -1.5, 0.2], [1.2, -1.5, 4.0, 0.1], [0.3, 0.2, 0.1, 1.0]])
